@@ -1,0 +1,80 @@
+"""Input checks. Each error names the argument, the value and what would be accepted."""
+
+import math
+import os
+from collections.abc import Collection
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_ASSUMED_MEMORY_BYTES = 16 * 2**30
+_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def check_number(
+    name: str, value: Any, *, above: float | None = None, at_least: float | None = None, at_most: float | None = None
+) -> float:
+    """Return `value` as a float, if it is a finite number within the bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    number = float(value)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, got {value!r}.")
+    if above is not None and number <= above:
+        raise ValueError(f"{name} must be above {above:g}, got {value!r}.")
+    if at_least is not None and number < at_least:
+        raise ValueError(f"{name} must be at least {at_least:g}, got {value!r}.")
+    if at_most is not None and number > at_most:
+        raise ValueError(f"{name} must be at most {at_most:g}, got {value!r}.")
+    return number
+
+
+def check_count(name: str, value: Any, *, at_least: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `at_least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    check_number(name, value, at_least=at_least)
+    return int(value)
+
+
+def check_sizes(name: str, value: Any) -> tuple[int, ...]:
+    """Return a non-empty sequence of counts, such as the widths of layers, as a tuple."""
+    if not isinstance(value, list | tuple | np.ndarray) or len(value) == 0:
+        raise TypeError(f"{name} must be a sequence of whole numbers such as (128, 64), got {value!r}.")
+    return tuple(check_count(name, size) for size in value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def resolve_seed(seed: Any, name: str = "random_state") -> int:
+    """Return the seed itself, or for None a fresh one that leaves numpy's global state alone."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    check_number(name, check_count(name, seed, at_least=0), at_most=2**32 - 1)
+    return int(seed)
+
+
+def machine_memory_bytes() -> int:
+    """Physical memory, or a container's limit where that is lower."""
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        return _ASSUMED_MEMORY_BYTES
+    try:
+        return min(total, int(_CGROUP_LIMIT.read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def check_memory(n_bytes: float, job: str, remedy: str) -> None:
+    """Refuse a job that would take more than 80% of the machine's memory."""
+    available = machine_memory_bytes()
+    if n_bytes > 0.8 * available:
+        raise ValueError(
+            f"{job} needs about {n_bytes / 2**30:,.1f} GiB, and this machine has {available / 2**30:,.1f} GiB. {remedy}"
+        )

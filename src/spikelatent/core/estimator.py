@@ -1,0 +1,96 @@
+"""The base of every estimator: fitted state as plain arrays and JSON, so that it is stored without pickles."""
+
+import os
+from importlib.metadata import version
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from .checks import resolve_seed
+from .model_files import PathLike, read_model_file, to_json_types, write_model_file
+
+
+class Estimator(BaseEstimator):
+    """An estimator whose `fit` sets `weights_`, `assumptions_` and `history_`, and nothing else that must be stored."""
+
+    _by_name: ClassVar[dict[str, type["Estimator"]]] = {}
+
+    weights_: dict[str, np.ndarray]
+    assumptions_: dict[str, Any]
+    history_: dict[str, list[float]]
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        Estimator._by_name[cls.__name__] = cls
+
+    def save(self, path: PathLike) -> None:
+        """Write the fitted model to a safetensors file, which :func:`~spikelatent.load_model` reads."""
+        write_model_file(path, self.describe(), self.weights_)
+
+    def describe(self) -> dict[str, Any]:
+        """Everything about the fitted model but its weights, as JSON types."""
+        self._check_fitted()
+        return to_json_types(
+            {
+                "class": type(self).__name__,
+                "spikelatent_version": version("spikelatent"),
+                "parameters": self.get_params(),
+                "assumptions": self.assumptions_,
+                "history": self.history_,
+            }
+        )
+
+    def _check_fitted(self) -> None:
+        if not hasattr(self, "weights_"):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit() first, or use load_model().")
+
+    @classmethod
+    def _given_or_new(cls, model: Any, seed: int | None, settings: dict[str, Any]) -> Self:
+        """For a SpikeInterface call: the fitted estimator that `model` stands for, or else a new one with `settings`."""
+        known = [name for name in cls().get_params() if name != "random_state"]
+        if unknown := sorted(set(settings) - set(known)):
+            raise TypeError(f"Unknown argument {', '.join(unknown)}. {cls.__name__} takes seed, {', '.join(known)}.")
+        if model is None:
+            return cls(random_state=resolve_seed(seed, "seed"), **settings)
+        if settings:
+            raise ValueError(f"A fitted model keeps its own settings. Remove {', '.join(settings)}, or remove model.")
+        if isinstance(model, str | os.PathLike):
+            model = load_model(model)
+        if not isinstance(model, cls):
+            raise TypeError(f"model must be a fitted {cls.__name__} or the path of one, got a {type(model).__name__}.")
+        model._check_fitted()
+        return model
+
+
+def restore_estimator(description: dict[str, Any], weights: dict[str, np.ndarray], source: str) -> Any:
+    """Rebuild a fitted estimator from `describe()` and `weights_`."""
+    try:
+        parameters = description["parameters"].items()
+        estimator = Estimator._by_name[description["class"]](
+            **{name: tuple(value) if isinstance(value, list) else value for name, value in parameters}
+        )
+        estimator.assumptions_, estimator.history_ = description["assumptions"], description["history"]
+    except (KeyError, TypeError) as error:
+        raise ValueError(
+            f"{source} holds a model unknown to this spikelatent ({error}). Upgrade spikelatent."
+        ) from None
+    estimator.weights_ = weights
+    return estimator
+
+
+def load_model(path: PathLike) -> Any:
+    """Read any estimator written by its ``save`` method.
+
+    Parameters
+    ----------
+    path : str or Path
+        A ``.safetensors`` file. It holds arrays and JSON only, so opening it runs no code.
+
+    Returns
+    -------
+    estimator
+        The fitted estimator, of the class that was saved.
+    """
+    return restore_estimator(*read_model_file(path), source=str(path))

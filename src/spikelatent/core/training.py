@@ -1,0 +1,117 @@
+"""The training loop of every method. Importing this module loads torch."""
+
+import copy
+import math
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from spikeinterface.core import get_global_job_kwargs
+from torch import nn
+from tqdm.auto import tqdm
+
+# torch's generator and thread count belong to the process, so fits in several threads take turns.
+_TORCH_STATE = threading.RLock()
+
+
+@contextmanager
+def seeded(seed: int, n_threads: int | None = None) -> Iterator[None]:
+    """Seed torch and turn gradients on, then put back the caller's random state and thread count."""
+    with _TORCH_STATE, torch.random.fork_rng(devices=range(torch.cuda.device_count())), torch.enable_grad():
+        threads_before = torch.get_num_threads()
+        try:
+            torch.set_num_threads(n_threads or threads_before)
+            torch.manual_seed(seed)
+            yield
+        finally:
+            torch.set_num_threads(threads_before)
+
+
+def resolve_device(device: str) -> torch.device:
+    if device == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(f"device={device!r} cannot be used here ({error}). Use 'auto' or 'cpu'.") from None
+
+
+class Descent:
+    """Adam with clipped gradients. Given `n_steps`, the rate warms up over a tenth of them and then decays to zero."""
+
+    def __init__(
+        self,
+        parameters: Iterable[nn.Parameter],
+        learning_rate: float,
+        n_steps: int | None = None,
+        max_norm: float | None = 5.0,
+        weight_decay: float = 0.0,
+    ) -> None:
+        self.parameters = list(parameters)
+        self.optimizer = torch.optim.AdamW(self.parameters, learning_rate, weight_decay=weight_decay, fused=True)
+        self.learning_rate, self.n_steps, self.max_norm = learning_rate, n_steps, max_norm
+        self.n_taken = 0
+
+    def step(self, loss: torch.Tensor) -> float:
+        value = _finite(loss.item())
+        self.n_taken += 1
+        if self.n_steps is not None:
+            progress = min(self.n_taken / (self.n_steps + 1), 1.0)
+            factor = min(10 * progress, 1.0) * (1 + math.cos(math.pi * progress)) / 2
+            self.optimizer.param_groups[0]["lr"] = self.learning_rate * factor
+        self.optimizer.zero_grad()
+        loss.backward()
+        if self.max_norm is not None:
+            nn.utils.clip_grad_norm_(self.parameters, self.max_norm, foreach=True)
+        self.optimizer.step()
+        return value
+
+
+def train(
+    network: nn.Module,
+    run_epoch: Callable[[], Iterable[dict[str, float]]],
+    *,
+    max_epochs: int,
+    description: str,
+    validation_loss: Callable[[], float] | None = None,
+    patience: int | None = None,
+) -> dict[str, list[float]]:
+    """Run epochs and return, for each, the mean of every figure that `run_epoch` yields after its steps.
+
+    With `validation_loss` and `patience`, training stops after that many epochs without a new best loss, and the
+    network gets the weights of the best epoch back.
+    """
+    history: dict[str, list[float]] = defaultdict(list)
+    best_loss, best_epoch, best_weights = math.inf, 0, None
+    with tqdm(range(max_epochs), desc=description, disable=not get_global_job_kwargs().get("progress_bar")) as epochs:
+        for epoch in epochs:
+            network.train()
+            steps = list(run_epoch())
+            for name in steps[0]:
+                history[name].append(float(np.mean([step[name] for step in steps])))
+            epochs.set_postfix(loss=f"{history['loss'][-1]:.4g}", refresh=False)
+            if validation_loss is None:
+                continue
+            network.eval()
+            with torch.no_grad():
+                loss = _finite(validation_loss())
+            history["validation_loss"].append(loss)
+            if patience is None:
+                continue
+            if loss < best_loss:
+                best_loss, best_epoch, best_weights = loss, epoch, copy.deepcopy(network.state_dict())
+            elif epoch - best_epoch >= patience:
+                break
+    if best_weights is not None:
+        network.load_state_dict(best_weights)
+    network.eval()
+    return dict(history)
+
+
+def _finite(loss: float) -> float:
+    if not math.isfinite(loss):
+        raise FloatingPointError(f"The loss became {loss}. Lower learning_rate, and check the data for extreme values.")
+    return loss

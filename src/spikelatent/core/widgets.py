@@ -1,0 +1,83 @@
+"""The base of every picture, and the one that all methods share. matplotlib is loaded only to draw."""
+
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import SortingAnalyzer
+from spikeinterface.widgets.base import BaseWidget
+
+
+class Widget(BaseWidget):
+    """A SpikeInterface widget whose `draw` gets the entries of its data as arguments, and `n_panels` axes in a row."""
+
+    n_panels = 1
+    panel_inches = (6.0, 5.0)
+    draw: Any
+
+    def __init__(self, data: dict[str, Any], backend: str | None = "matplotlib", **backend_kwargs: Any) -> None:
+        super().__init__(data, backend=backend, **backend_kwargs)
+
+    def plot_matplotlib(self, data: dict[str, Any], **backend_kwargs: Any) -> None:
+        from spikeinterface.widgets.utils_matplotlib import make_mpl_figure
+
+        own_figure = all(backend_kwargs[name] is None for name in ("figure", "ax", "axes"))
+        if self.n_panels > 1:
+            if backend_kwargs["ax"] is not None:
+                raise ValueError(f"This picture has {self.n_panels} panels. Pass that many as axes=, instead of ax=.")
+            backend_kwargs |= {"num_axes": self.n_panels, "ncols": self.n_panels}
+        width, height = self.panel_inches
+        backend_kwargs["figsize"] = backend_kwargs["figsize"] or (width * self.n_panels, height)
+        self.figure, self.axes, _ = make_mpl_figure(**backend_kwargs)
+        self.ax = self.axes.flat[0]
+        if own_figure:
+            self.figure.set_layout_engine("constrained")
+        self.draw(**data)
+
+    @staticmethod
+    def extension(analyzer: Any, name: str) -> Any:
+        if not isinstance(analyzer, SortingAnalyzer):
+            raise TypeError(f"Expected a SortingAnalyzer with the extension {name!r}, got a {type(analyzer).__name__}.")
+        if not analyzer.has_extension(name):
+            raise ValueError(f"The analyzer has no {name!r}. Run analyzer.compute({name!r}) first.")
+        return analyzer.get_extension(name)
+
+
+def category_colors(labels: Any) -> dict[Any, Any]:
+    """A colour for each distinct label, in sorted order."""
+    from matplotlib import colormaps
+
+    distinct = np.unique(np.asarray(labels))
+    palette = colormaps["tab10" if len(distinct) <= 10 else "tab20"]
+    return {label: palette(index % palette.N) for index, label in enumerate(distinct)}
+
+
+def plain_text(label: Any) -> str:
+    """A user's label, safe from matplotlib's reading of dollar signs as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+class TrainingHistoryWidget(Widget):
+    """Plot a fitted estimator's losses against the epoch.
+
+    Parameters
+    ----------
+    model : estimator
+    **backend_kwargs
+        ``ax``, ``figsize`` and the other arguments of SpikeInterface's widgets.
+    """
+
+    panel_inches = (5.0, 3.5)
+
+    def __init__(self, model: Any, **backend_kwargs: Any) -> None:
+        if not getattr(model, "history_", None):
+            raise ValueError("model has no training history. Pass an estimator that was fitted for at least one epoch.")
+        super().__init__({"history": model.history_}, **backend_kwargs)
+
+    def draw(self, history: dict[str, list[float]]) -> None:
+        for name, values in history.items():
+            self.ax.plot(np.arange(1, len(values) + 1), values, label=name.replace("_", " "))
+        self.ax.set(xlabel="epoch", ylabel="loss")
+        self.ax.legend(frameon=False)
+
+
+plot_training_history = TrainingHistoryWidget

@@ -1,0 +1,1 @@
+"""Spike localization by amortized variational inference (Hurwitz et al. 2019)."""

@@ -1,0 +1,160 @@
+"""The methods "vae" and "hmc" of SpikeInterface's peak localization, and the motion preset that uses the first."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+from spikeinterface.core.node_pipeline import PipelineNode
+from spikeinterface.preprocessing.motion import motion_options_preset
+from spikeinterface.sortingcomponents.peak_localization import peak_localization_methods
+from spikeinterface.sortingcomponents.peak_localization.base import LocalizeBase
+
+from ..core import host
+from ..core.checks import check_count, check_number, resolve_seed
+from ..core.model_files import PathLike
+from ..probes.neighbourhoods import Neighbourhoods
+from .estimator import VAELocalizer
+from .hmc import SamplingLocator
+from .inputs import check_peaks, recording_contacts
+from .levels import Levels
+from .sampling import NoiseSample, detect_sample
+from .source_model import LOCATION_DTYPE, get_source_model
+from .unit_locations import compute_vae_unit_locations
+
+
+class _LocalizeFromTraces(LocalizeBase):
+    """A node that reads its own few channels from the traces, instead of its parent's dense waveforms."""
+
+    locator: Any
+
+    def __init__(self, recording: BaseRecording, parents: list[PipelineNode], return_output: bool) -> None:
+        # LocalizeBase's constructor only adds a distance matrix of all channels, which is 134 MB for 4,096.
+        PipelineNode.__init__(self, recording, parents=parents, return_output=return_output)
+        recording_contacts(recording)
+        known = host.known_spikes(parents[0])
+        if known is not None and known[1] is None:
+            check_peaks(recording, known[0])
+        host.skip_dense_waveforms(parents)
+
+    def get_dtype(self) -> np.dtype:
+        return LOCATION_DTYPE
+
+    def get_margin(self) -> int:
+        return self.locator.reader.margin
+
+
+class LocalizeVAE(_LocalizeFromTraces):
+    """Localize peaks with a :class:`~spikelatent.VAELocalizer`, trained on the spot unless one is given."""
+
+    name = "vae"
+    params_doc = """
+    model : VAELocalizer | str | Path | None, default: None
+        A fitted model, or its file. Analyzers and motion folders on disk can store only a path.
+    seed : int | None, default: 0
+        Seed of the training.
+    dead_channel_ids : list | None, default: None
+        Channels to treat as unobserved, beyond the flat and very noisy ones.
+    **settings
+        Arguments of VAELocalizer, when no model is given.
+    """
+
+    def __init__(
+        self,
+        recording: BaseRecording,
+        parents: list[PipelineNode],
+        return_output: bool = True,
+        model: VAELocalizer | PathLike | None = None,
+        seed: int | None = 0,
+        dead_channel_ids: Sequence[Any] | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(recording, parents, return_output)
+        settings.pop("weight_method", None)  # the preset "kilosort_like" passes this to whichever method is chosen
+        localizer = VAELocalizer._given_or_new(model, seed, settings)
+        if model is None:
+            localizer._choose_slots(recording_contacts(recording))
+            spikes, unit_channels = host.known_spikes(parents[0]) or (detect_sample(recording, parents[0]), None)
+            localizer._fit_recording(recording, spikes, unit_channels, dead_channel_ids)
+        self.locator = localizer._bind(recording, dead_channel_ids)
+
+    def compute(self, traces: np.ndarray, peaks: np.ndarray, *unused: np.ndarray) -> np.ndarray:
+        return self.locator.locate(traces, peaks["sample_index"], peaks["channel_index"])
+
+
+class LocalizeHMC(_LocalizeFromTraces):
+    """Localize peaks by sampling the posterior that the VAE approximates."""
+
+    name = "hmc"
+    params_doc = """
+    n_iterations : int, default: 400
+        Length of each spike's chain. The first quarter is discarded.
+    n_leapfrog_steps : int, default: 10
+    step_um : float | None, default: None
+        The leapfrog step. None tunes it for each spike.
+    seed : int | None, default: 0
+    radius_um, source_model, peak_sign, dead_channel_ids
+        As for VAELocalizer.
+    """
+
+    def __init__(
+        self,
+        recording: BaseRecording,
+        parents: list[PipelineNode],
+        return_output: bool = True,
+        n_iterations: int = 400,
+        n_leapfrog_steps: int = 10,
+        step_um: float | None = None,
+        seed: int | None = 0,
+        radius_um: float = 75.0,
+        source_model: str = "measured",
+        peak_sign: str = "both",
+        dead_channel_ids: Sequence[Any] | None = None,
+        weight_method: Any = None,
+    ) -> None:
+        super().__init__(recording, parents, return_output)
+        check_number("n_iterations", check_count("n_iterations", n_iterations, at_least=8), at_most=100_000)
+        check_count("n_leapfrog_steps", n_leapfrog_steps)
+        if step_um is not None:
+            check_number("step_um", step_um, above=0)
+        settings = VAELocalizer(radius_um=radius_um, source_model=source_model, peak_sign=peak_sign)
+        contacts = recording_contacts(recording)
+        slots_um, radius_um = settings._choose_slots(contacts)
+        levels = Levels.measure(recording, dead_channel_ids)
+        neighbourhoods = Neighbourhoods.fill(contacts, levels.live, slots_um, radius_um)
+        reader = settings._reader(neighbourhoods, levels, recording.sampling_frequency)
+        self.locator = SamplingLocator(
+            reader,
+            NoiseSample.measure(recording, reader),
+            get_source_model(source_model),
+            neighbourhoods.blind_projectors(),
+            n_iterations,
+            n_leapfrog_steps,
+            step_um,
+            resolve_seed(seed, "seed"),
+        )
+        host.pass_chunk_bounds_to(self)
+
+    def compute(
+        self,
+        traces: np.ndarray,
+        start_frame: int,
+        end_frame: int,
+        segment_index: int,
+        max_margin: int,
+        peaks: np.ndarray,
+        *unused: np.ndarray,
+    ) -> np.ndarray:
+        samples, channels = peaks["sample_index"], peaks["channel_index"]
+        keys = np.column_stack([np.full(len(peaks), segment_index), samples + start_frame - max_margin, channels])
+        return self.locator.locate(traces, samples, channels, keys)
+
+
+def register() -> None:
+    peak_localization_methods.update({node.name: node for node in (LocalizeVAE, LocalizeHMC)})
+    host.register_unit_location_method("vae", compute_vae_unit_locations)
+    motion_options_preset["dredge_vae"] = copy.deepcopy(motion_options_preset["dredge"]) | {
+        "doc": "The Dredge preset, with peaks localized by spikelatent's variational autoencoder",
+        "localize_peaks_kwargs": {"method": "vae"},
+    }

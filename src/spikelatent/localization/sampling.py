@@ -1,0 +1,111 @@
+"""A bounded sample of a recording's spikes and of its noise, to train on."""
+
+import bisect
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from spikeinterface.core import BaseRecording, get_chunk_with_margin
+from spikeinterface.core.job_tools import divide_time_series_into_chunks
+from spikeinterface.core.node_pipeline import PeakDetector, run_node_pipeline
+
+from .features import SpikeReader
+from .levels import spread_stretches
+
+_STRETCH_S = 0.25
+_MAX_STRETCHES = 1000
+_SPIKES_PER_STRETCH_SHARE = 0.025  # so that a sample comes from at least 40 moments of a busy recording
+_N_NOISE_STRETCHES, _NOISE_READS_PER_STRETCH = 20, 100
+_NOISE_SHRINKAGE = 0.005
+_DETECTION_S = 30.0
+
+
+@dataclass(frozen=True)
+class NoiseSample:
+    values: np.ndarray  # (moments, channels, features)
+    axes: np.ndarray  # (rows, slots, slots): eigenvectors, as columns, of each neighbourhood's amplitude noise
+    variances: np.ndarray  # (rows, slots)
+
+    @classmethod
+    def measure(cls, recording: BaseRecording, reader: SpikeReader) -> Self:
+        if reader.whole_waveforms:
+            return cls.white(reader, variance=reader.levels.noise_uv**-2)
+        step = reader.filters.shape[1]
+        every_channel = np.arange(recording.get_num_channels())
+        reads = []
+        for traces in spread_stretches(recording, _N_NOISE_STRETCHES, _NOISE_READS_PER_STRETCH * step):
+            moments = np.arange(min(reader.n_before, len(traces) - 1), len(traces), step)
+            reads.append(reader.filtered(traces, moments, np.tile(every_channel, (len(moments), 1))))
+        values = np.concatenate(reads)
+        amplitudes = np.clip(reader.noise_amplitudes(values), -3, 3).T.copy()
+        channels, observed = reader.neighbourhoods.channels, reader.neighbourhoods.observed
+        covariances = np.empty((*channels.shape, channels.shape[1]))
+        for row in range(len(channels)):
+            around = amplitudes[channels[row]] * observed[row, :, None]
+            covariances[row] = around @ around.T / len(values)
+        variances, axes = np.linalg.eigh(covariances)
+        variances = np.maximum(variances, 0) + _NOISE_SHRINKAGE
+        return cls(values.transpose(0, 2, 1).copy(), axes.astype("float32"), variances.astype("float32"))
+
+    @classmethod
+    def white(cls, reader: SpikeReader, variance: float) -> Self:
+        """Independent noise of one variance, with no recorded values to add to the inputs."""
+        n_rows, n_slots = reader.neighbourhoods.channels.shape
+        values = np.zeros((1, len(reader.levels.live), len(reader.filters)), "float32")
+        axes = np.tile(np.eye(n_slots, dtype="float32"), (n_rows, 1, 1))
+        return cls(values, axes, np.full((n_rows, n_slots), variance, "float32"))
+
+
+def sample_spikes(
+    recording: BaseRecording,
+    reader: SpikeReader,
+    spikes: np.ndarray,
+    unit_channels: np.ndarray | None,
+    max_spikes: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values and central channels of up to `max_spikes` spikes, read stretch by stretch in random order.
+
+    `spikes` are sorted peaks, or a sorting's spike vector together with `unit_channels`.
+    """
+    length = max(round(_STRETCH_S * recording.sampling_frequency), 1)
+    stretches = []
+    for segment in range(recording.get_num_segments()):
+        first, last = (_bisect(spikes, "segment_index", index, 0, len(spikes)) for index in (segment, segment + 1))
+        while first < last:
+            start = int(spikes[first]["sample_index"])
+            stop = _bisect(spikes, "sample_index", start + length, first, last)
+            stretches.append((segment, first, stop))
+            first = stop
+    quota = int(np.ceil(max_spikes * max(_SPIKES_PER_STRETCH_SHARE, 1 / len(stretches))))
+    values, rows, n_missing = [], [], max_spikes
+    for index in rng.permutation(len(stretches))[:_MAX_STRETCHES]:
+        segment, first, stop = stretches[index]
+        chosen = spikes[first + np.sort(rng.permutation(stop - first)[: min(quota, n_missing)])]
+        start, end = int(chosen["sample_index"][0]), int(chosen["sample_index"][-1]) + 1
+        traces = get_chunk_with_margin(recording.segments[segment], start, end, None, reader.margin, add_zeros=True)[0]
+        channels = chosen["channel_index"] if unit_channels is None else unit_channels[chosen["unit_index"]]
+        samples, centres = reader.centre(traces, chosen["sample_index"] - start + reader.margin, channels)
+        values.append(reader.read(traces, samples, centres))
+        rows.append(centres)
+        n_missing -= len(chosen)
+        if n_missing == 0:
+            break
+    return np.concatenate(values), np.concatenate(rows)
+
+
+def _bisect(spikes: np.ndarray, field: str, value: int, first: int, last: int) -> int:
+    # np.searchsorted would copy the whole strided column at every call.
+    return bisect.bisect_left(spikes[field], value, first, last)
+
+
+def detect_sample(recording: BaseRecording, detector: PeakDetector) -> np.ndarray:
+    """Peaks that `detector` finds in stretches spread over the recording."""
+    length = max(round(_STRETCH_S * recording.sampling_frequency), 1)
+    slices = divide_time_series_into_chunks(recording, length)
+    chosen = np.unique(np.linspace(0, len(slices) - 1, round(_DETECTION_S / _STRETCH_S)).astype(int))
+    job_kwargs = {"n_jobs": 1, "progress_bar": False}
+    outputs = run_node_pipeline(
+        recording, [detector], job_kwargs, slices=[slices[i] for i in chosen], squeeze_output=False
+    )
+    return outputs[0]

@@ -1,0 +1,95 @@
+"""Recordings of point sources at known positions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from probeinterface import Probe, ProbeGroup, generate_multi_columns_probe
+from spikeinterface.core import NumpyRecording, NumpySorting
+from spikeinterface.core.base import base_peak_dtype
+
+from ..core.checks import check_count, check_number
+from ..probes.contacts import Contacts
+
+_DECAY_UM = 25.0
+_HALF_WIDTH_MS = 1.5
+
+
+@dataclass(frozen=True)
+class PointSources:
+    """A recording, its sorting and its peaks, with each spike's unit and each unit's position (x, y, z)."""
+
+    recording: NumpyRecording
+    sorting: NumpySorting
+    peaks: np.ndarray
+    unit_of_peak: np.ndarray
+    soma_um: np.ndarray
+
+
+def simulate_point_sources(
+    probe: Probe | ProbeGroup | None = None,
+    *,
+    n_units: int = 15,
+    duration_s: float = 10.0,
+    rate_hz: float = 10.0,
+    noise_uv: float = 8.0,
+    sampling_frequency_hz: float = 30_000.0,
+    seed: int | None = None,
+) -> PointSources:
+    """Simulate cells whose spikes decay exponentially with distance, in white noise.
+
+    This is close to the localizer's own model, so it checks a set-up and does not measure accuracy on tissue.
+
+    Parameters
+    ----------
+    probe : Probe or ProbeGroup, optional
+        Wired to channels in the order of its contacts. The default has 3 columns of 12 contacts, 20 um apart.
+    n_units : int, default: 15
+        Each lies within 15 um of a contact in x and y, and 15 to 35 um from the probe's plane.
+    duration_s, rate_hz, noise_uv, sampling_frequency_hz : float
+    seed : int, optional
+
+    Returns
+    -------
+    PointSources
+        With the attributes ``recording``, ``sorting``, ``peaks``, ``unit_of_peak`` and ``soma_um``.
+    """
+    check_count("n_units", n_units)
+    check_number("duration_s", duration_s, at_least=0.01)
+    rng = np.random.default_rng(seed)
+    if probe is None:
+        probe = generate_multi_columns_probe(num_columns=3, num_contact_per_column=12, xpitch=20, ypitch=20)
+    group = ProbeGroup()
+    for member in probe.probes if isinstance(probe, ProbeGroup) else [probe]:
+        group.add_probe(member.copy())
+    group.set_global_device_channel_indices(np.arange(group.get_contact_count()))
+    contacts = Contacts.from_probes(group)
+
+    homes = rng.integers(len(contacts.surfaces), size=n_units)
+    soma_um = np.column_stack(
+        [contacts.positions_um[homes] + rng.uniform(-15, 15, (n_units, 2)), rng.uniform(15, 35, n_units)]
+    )
+    distances = np.hypot(np.linalg.norm(soma_um[:, None, :2] - contacts.positions_um, axis=2), soma_um[:, 2:])
+    footprints = np.exp(-distances / _DECAY_UM) * (contacts.surfaces == contacts.surfaces[homes, None])
+    footprints *= rng.uniform(80, 200, (n_units, 1)) / footprints.max(axis=1, keepdims=True)
+    half = round(_HALF_WIDTH_MS * sampling_frequency_hz / 1000)
+    times_ms = np.arange(-half, half) * 1000 / sampling_frequency_hz
+    waveform = 0.3 * np.exp(-0.5 * ((times_ms - 0.6) / 0.22) ** 2) - np.exp(-0.5 * (times_ms / 0.15) ** 2)
+
+    n_samples, n_spikes = round(duration_s * sampling_frequency_hz), round(n_units * rate_hz * duration_s)
+    samples, units = np.sort(rng.integers(half, n_samples - half, n_spikes)), rng.integers(n_units, size=n_spikes)
+    traces = rng.standard_normal((n_samples, len(contacts.surfaces)), dtype="float32")
+    traces *= noise_uv
+    templates = (waveform[:, None] * footprints[:, None]).astype("float32")
+    for sample, unit in zip(samples, units, strict=True):
+        traces[sample - half : sample + half] += templates[unit]
+
+    recording = NumpyRecording([traces], sampling_frequency_hz)
+    recording.set_probegroup(group, check_overlap=False)
+    recording.set_channel_gains(1.0)
+    recording.set_channel_offsets(0.0)
+    recording.annotate(is_filtered=True)
+    peaks = np.zeros(n_spikes, base_peak_dtype)
+    peaks["sample_index"], peaks["channel_index"] = samples, footprints.argmax(axis=1)[units]
+    peaks["amplitude"] = traces[samples, peaks["channel_index"]]
+    sorting = NumpySorting.from_samples_and_labels([samples], [units], sampling_frequency_hz, np.arange(n_units))
+    return PointSources(recording, sorting, peaks, units, soma_um)

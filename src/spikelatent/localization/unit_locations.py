@@ -1,0 +1,64 @@
+"""The method "vae" of SpikeInterface's ``unit_locations``, which needs templates and no traces."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import SortingAnalyzer, Templates
+from spikeinterface.core.template_tools import get_dense_templates_array
+
+from ..core.model_files import PathLike
+from ..probes.contacts import Contacts
+from ..probes.neighbourhoods import Neighbourhoods
+from .estimator import VAELocalizer
+from .levels import Levels
+from .sampling import NoiseSample
+
+# Templates hold almost no noise to scale by, so the median one is read as a spike of this signal-to-noise ratio.
+_NOMINAL_SNR = 12.0
+_TEMPLATE_VARIANCE = 0.1
+
+
+def compute_vae_unit_locations(
+    source: SortingAnalyzer | Templates,
+    unit_ids: Sequence[Any] | None = None,
+    model: VAELocalizer | PathLike | None = None,
+    seed: int | None = 0,
+    **settings: Any,
+) -> np.ndarray:
+    """(units, 3) positions of the templates' sources. Without a `model`, one is trained on all the templates."""
+    localizer = VAELocalizer._given_or_new(model, seed, settings)
+    if isinstance(source, Templates):
+        templates, probes = source.get_dense_templates(), source.probe
+    else:
+        templates, probes = get_dense_templates_array(source, source.return_in_uV), source.get_probegroup()
+    n_units, _, n_channels = templates.shape
+    if n_units == 0:
+        return np.empty((0, 3))
+    contacts = Contacts.from_probes(probes)
+    templates = np.nan_to_num(templates).astype("float32")
+    heights = {"neg": -templates, "pos": templates}.get(localizer.peak_sign, np.abs(templates))
+    peak_samples, main_channels = np.divmod(heights.reshape(n_units, -1).argmax(axis=1), n_channels)
+    peaks = heights[np.arange(n_units), peak_samples, main_channels]
+    noise_uv = float(np.median(peaks[peaks > 0])) / _NOMINAL_SNR if peaks.max() > 0 else 1.0
+    everywhere = np.ones(n_channels, bool)
+    levels = Levels(np.zeros(n_channels, "float32"), np.full(n_channels, 1 / noise_uv, "float32"), everywhere, noise_uv)
+
+    if model is None:
+        slots_um, radius_um = localizer._choose_slots(contacts)
+        neighbourhoods = Neighbourhoods.fill(contacts, everywhere, slots_um, radius_um)
+    else:
+        neighbourhoods = localizer._fitted_neighbourhoods(contacts, everywhere, source.sampling_frequency)
+    # A channel that is flat in a template is dead, or outside the unit's sparsity.
+    neighbourhoods = neighbourhoods.restricted(main_channels, np.ptp(templates, axis=1) > 0)
+    reader = localizer._reader(neighbourhoods, levels, source.sampling_frequency)
+    rows = np.arange(n_units)
+    padded = np.pad(templates, ((0, 0), (reader.margin, reader.margin), (0, 0)))
+    values = reader.read(padded.reshape(-1, n_channels), rows * padded.shape[1] + reader.margin + peak_samples, rows)
+    if model is None:
+        noise = NoiseSample.white(reader, _TEMPLATE_VARIANCE)
+        localizer._fit_values(values, rows, reader, noise, slots_um, radius_um, source.sampling_frequency)
+
+    locations = localizer._locator(reader).locate_values(values, rows)
+    positions = np.column_stack([locations[axis] for axis in "xyz"]).astype("float64")
+    return positions if unit_ids is None else positions[[list(source.unit_ids).index(unit) for unit in unit_ids]]
