@@ -1,0 +1,25 @@
+from importlib.metadata import version as installed_version
+
+project = "spikelatent"
+copyright = "The spikelatent maintainers"
+release = installed_version(project)
+
+extensions = ["sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc", "myst_parser", "sphinx_gallery.gen_gallery"]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+myst_heading_anchors = 2
+numpydoc_show_class_members = False
+autodoc_typehints = "none"
+autodoc_default_options = {
+    "members": True,
+    "exclude-members": "set_fit_request,set_transform_request,set_predict_request",
+}
+sphinx_gallery_conf = {
+    "examples_dirs": "../tutorials",
+    "gallery_dirs": "tutorials",
+    "ignore_pattern": r"run_all\.py",
+    "within_subsection_order": "FileNameSortKey",
+    "capture_repr": (),
+    "download_all_examples": False,
+    "write_computation_times": False,
+}

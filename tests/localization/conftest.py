@@ -1,0 +1,18 @@
+import pytest
+
+import spikelatent as sl
+
+
+@pytest.fixture(scope="session")
+def truth():
+    return sl.simulate_point_sources(duration_s=6.0, seed=0)
+
+
+@pytest.fixture(scope="session")
+def localizer(truth):
+    return sl.VAELocalizer(max_epochs=20, random_state=0).fit(truth.recording, truth.peaks)
+
+
+@pytest.fixture(scope="session")
+def located(truth, localizer):
+    return localizer.transform(truth.recording, truth.peaks)

@@ -1,0 +1,100 @@
+"""Each fast path against a literal version, and the VAE against the sampler."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize, stats
+from spikeinterface.sortingcomponents.peak_localization import localize_peaks
+
+from spikelatent.localization import hmc, network
+from spikelatent.localization.inference import activate
+from spikelatent.localization.source_model import RELATIVE_ERROR, SOURCE_MODELS
+
+from .helpers import errors
+
+OFFSETS = np.array([(x, y) for x in (-20.0, 0.0, 20.0) for y in (-20.0, 0.0, 20.0)])
+
+
+def literal_shape(source, decay_um):
+    return np.array([np.exp(-np.linalg.norm(source - np.array([x, y, 0])) / decay_um) for x, y in OFFSETS])
+
+
+def test_misfit_is_the_gaussian_likelihood_at_the_best_amplitude():
+    rng = np.random.default_rng(0)
+    root, source = rng.normal(size=(9, 9)), np.array([4.0, -7.0, 22.0])
+    noise = root @ root.T / 9
+    amplitudes = 30 * literal_shape(source + 3, 20) + rng.normal(size=9)
+    gaussian = stats.multivariate_normal(cov=noise + (RELATIVE_ERROR * amplitudes.max()) ** 2 * np.eye(9))
+    best = optimize.minimize_scalar(
+        lambda a: gaussian.logpdf(0 * amplitudes) - gaussian.logpdf(amplitudes - a * literal_shape(source, 20))
+    )
+    variances, axes = np.linalg.eigh(noise)
+    shape = network.footprint(torch.tensor(source[None]), torch.tensor(OFFSETS[None]), torch.ones(1, 9), 20)
+    misfit = network.profiled_misfit(
+        torch.tensor(amplitudes[None]), shape, torch.tensor(axes[None]), torch.tensor(variances[None])
+    )
+    assert misfit.item() == pytest.approx(best.fun, rel=1e-4)
+
+
+def test_kl_divergence():
+    model, normal = SOURCE_MODELS["measured"], torch.distributions.Normal
+    mean, std = torch.tensor([[3.0, -9.0, 30.0]]), torch.tensor([[2.0, 5.0, 11.0]])
+    prior = normal(torch.tensor(model.prior_mean_um), torch.tensor(model.prior_std_um))
+    assert network.kl_from_prior(mean, std, model).item() == pytest.approx(
+        torch.distributions.kl_divergence(normal(mean, std), prior).sum().item()
+    )
+
+
+def test_sampler_potential_is_equation_1_with_the_amplitude_integrated_out():
+    amplitudes = 120 * literal_shape(np.array([5.0, 2.0, 20.0]), 28)
+    prior, grid = np.array([[0.0] * 3, [80.0] * 3]), np.linspace(0, 400, 40_001)
+
+    def literal(source):
+        likelihood = stats.norm.logpdf(amplitudes, grid[:, None] * literal_shape(source, 28), 1).sum(axis=1)
+        joint = likelihood + stats.norm.logpdf(grid, 2 * amplitudes.max(), 50) + stats.norm.logpdf(source, 0, 80).sum()
+        return -np.logaddexp.reduce(joint)
+
+    def fast(source):
+        return hmc.potential(source, amplitudes, np.eye(9), OFFSETS, 2 * amplitudes.max(), 1 / 50**2, prior, 28.0)
+
+    first, second = np.array([4.0, 3.0, 18.0]), np.array([7.0, -1.0, 25.0])
+    assert fast(first)[0] - fast(second)[0] == pytest.approx(literal(first) - literal(second), rel=1e-4)
+    np.testing.assert_allclose(fast(first)[1], optimize.approx_fprime(first, literal, 1e-5), rtol=1e-2)
+
+
+@pytest.mark.parametrize("published", [False, True])
+def test_exported_weights_compute_what_the_network_does(published):
+    encoder, inputs = network.Encoder(7, (9, 5), (0, 0, 20), published), torch.randn(50, 7)
+    encoder(3 * inputs + 1)
+    weights, hidden = encoder.export(), inputs.numpy()
+    for index in range(3):
+        hidden = (activate(hidden, published) if index else hidden) @ weights[f"weight_{index}"] + weights[
+            f"bias_{index}"
+        ]
+    np.testing.assert_allclose(hidden, encoder.layers(inputs).detach(), atol=1e-5)
+
+
+def test_reader_filters_the_traces(truth, localizer):
+    reader, traces = localizer._bind(truth.recording, None).reader, truth.recording.get_traces()
+    sample, channel = truth.peaks[["sample_index", "channel_index"]][10]
+    channels = reader.neighbourhoods.channels[channel]
+    window = ((traces - reader.levels.baselines) * reader.levels.scales)[sample - reader.n_before :][
+        : reader.filters.shape[1]
+    ]
+    expected = -reader.filters @ window[:, channels] * (channels >= 0)
+    np.testing.assert_allclose(reader.read(traces, np.array([sample]), np.array([channel]))[0], expected, atol=1e-4)
+
+
+def test_vae_posterior_agrees_with_the_sampler(truth, located):
+    sampled, amortized = localize_peaks(truth.recording, truth.peaks[:200], method="hmc"), located[:200]
+    assert np.median(np.hypot(sampled["x"] - amortized["x"], sampled["y"] - amortized["y"])) < 2.5
+    floor = SOURCE_MODELS["measured"].mismatch_um
+    for name in ("x_std", "y_std"):
+        ratio = np.sqrt((amortized[name] ** 2 - floor**2) / (sampled[name] ** 2 - floor**2))
+        assert 0.6 < np.median(ratio) < 1.4
+
+
+def test_published_sampler_recovers_sources(truth):
+    settings = {"source_model": "published", "radius_um": 45.0, "step_um": 0.01, "n_iterations": 10_000}
+    sampled = localize_peaks(truth.recording, truth.peaks[:10], method="hmc", method_kwargs=settings)
+    assert np.median(errors(np.resize(sampled, len(truth.peaks)), truth)[:10]) < 6

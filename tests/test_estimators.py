@@ -1,0 +1,64 @@
+"""One suite of checks for every estimator."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+
+import spikelatent as sl
+
+
+@functools.cache
+def localizer_case():
+    truth = sl.simulate_point_sources(duration_s=1.0, seed=0)
+    return sl.VAELocalizer(max_epochs=2), (truth.recording, truth.peaks), {}
+
+
+CASES = [localizer_case]
+
+
+@pytest.fixture(params=CASES, ids=lambda case: case.__name__)
+def case(request):
+    estimator, arguments, keywords = request.param()
+
+    def fit(seed=0, **changes):
+        return clone(estimator).set_params(random_state=seed, **changes).fit(*arguments, **keywords)
+
+    return estimator, fit, lambda model: model.transform(*arguments, **keywords)
+
+
+def test_one_seed_gives_one_result_and_leaves_global_state(case):
+    _, fit, transform = case
+    before = torch.get_rng_state(), np.random.get_state()[1].copy(), torch.get_num_threads()  # noqa: NPY002
+    first = transform(fit())
+    assert torch.equal(before[0], torch.get_rng_state())
+    assert np.array_equal(before[1], np.random.get_state()[1])  # noqa: NPY002
+    assert before[2] == torch.get_num_threads()
+    with torch.no_grad():
+        assert np.array_equal(first, transform(fit()))
+    assert not np.array_equal(first, transform(fit(seed=1)))
+
+
+def test_saved_model_is_the_same_model(case, tmp_path):
+    _, fit, transform = case
+    model = fit()
+    model.save(tmp_path / "model.safetensors")
+    loaded = sl.load_model(tmp_path / "model.safetensors")
+    assert (type(loaded), loaded.get_params(), loaded.history_) == (type(model), model.get_params(), model.history_)
+    assert np.array_equal(transform(loaded), transform(model))
+    assert len(sl.plot_training_history(loaded).ax.lines) == len(model.history_)
+
+
+def test_unfitted_and_bad_settings(case, tmp_path):
+    estimator, fit, transform = case
+    for use in (transform, lambda model: model.save(tmp_path / "model")):
+        with pytest.raises(NotFittedError, match="Call fit"):
+            use(estimator)
+    with pytest.raises(ValueError, match="learning_rate must be above 0, got -1"):
+        fit(learning_rate=-1)
+    with pytest.raises(TypeError, match="max_epochs must be a whole number"):
+        fit(max_epochs=2.5)
+    assert type(estimator).published().get_params() != type(estimator)().get_params()
