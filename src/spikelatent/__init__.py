@@ -4,25 +4,79 @@ from importlib.metadata import version
 
 from .core.estimator import load_model
 from .core.widgets import plot_training_history
+from .io.analyzers import analyzer_from_sorting
+from .io.axion import read_axion
+from .io.mea_h5 import read_mea_h5
+from .io.neo_blocks import from_neo, to_neo
+from .io.plate_maps import read_plate_map
+from .io.spike_table import read_spike_table
 from .localization import node as _localization
 from .localization.estimator import VAELocalizer
 from .localization.evaluation import nearest_center_of_mass, score_clustering, score_locations
 from .localization.simulation import simulate_point_sources
 from .localization.widgets import plot_localized_spikes
+from .probes.layouts import grid_probe, neuropixels_probe, plate_probe, well_probe
 from .probes.symmetry import find_symmetries
+from .wells.estimator import RollAE, StandardAutoencoder
+from .wells.evaluation import classify_wells, cluster_treatments, score_metric_prediction, select_well_model
+from .wells.extension import compute_well_embeddings, compute_well_metrics
+from .wells.hits import dose_response, find_hits
+from .wells.plates import embed_wells, well_table
+from .wells.simulation import simulate_plate, simulate_wells
+from .wells.widgets import (
+    plot_dose_response,
+    plot_metric_scores,
+    plot_plate,
+    plot_treatment_tree,
+    plot_well_embeddings,
+    plot_well_metrics,
+    plot_well_raster,
+)
 
 __version__ = version("spikelatent")
 
 _localization.register()
 
 __all__ = [
+    "RollAE",
+    "StandardAutoencoder",
     "VAELocalizer",
+    "analyzer_from_sorting",
+    "classify_wells",
+    "cluster_treatments",
+    "compute_well_embeddings",
+    "compute_well_metrics",
+    "dose_response",
+    "embed_wells",
+    "find_hits",
     "find_symmetries",
+    "from_neo",
+    "grid_probe",
     "load_model",
     "nearest_center_of_mass",
+    "neuropixels_probe",
+    "plate_probe",
+    "plot_dose_response",
     "plot_localized_spikes",
+    "plot_metric_scores",
+    "plot_plate",
     "plot_training_history",
+    "plot_treatment_tree",
+    "plot_well_embeddings",
+    "plot_well_metrics",
+    "plot_well_raster",
+    "read_axion",
+    "read_mea_h5",
+    "read_plate_map",
+    "read_spike_table",
     "score_clustering",
     "score_locations",
+    "score_metric_prediction",
+    "select_well_model",
+    "simulate_plate",
     "simulate_point_sources",
+    "simulate_wells",
+    "to_neo",
+    "well_probe",
+    "well_table",
 ]

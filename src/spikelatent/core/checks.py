@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 _ASSUMED_MEMORY_BYTES = 16 * 2**30
 _CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
@@ -78,3 +79,28 @@ def check_memory(n_bytes: float, job: str, remedy: str) -> None:
         raise ValueError(
             f"{job} needs about {n_bytes / 2**30:,.1f} GiB, and this machine has {available / 2**30:,.1f} GiB. {remedy}"
         )
+
+
+def check_array(name: str, value: Any, axes: tuple[str, ...]) -> np.ndarray:
+    """Return `value` as an array of finite numbers with one non-empty dimension for each of `axes`."""
+    try:
+        array = np.asarray(value)
+        array = array if array.dtype.kind in "biuf" else array.astype("float64")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers with the shape ({', '.join(axes)}): {error}") from None
+    if array.ndim != len(axes) or array.size == 0:
+        raise ValueError(f"{name} must have the shape ({', '.join(axes)}) and not be empty; got {array.shape}.")
+    if array.dtype.kind == "f" and not np.isfinite([array.min(), array.max()]).all():
+        where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        raise ValueError(f"{name} holds {array[where]} at {where}. Remove or fill such values.")
+    return array
+
+
+def check_labels(name: str, value: Any, n_rows: int) -> np.ndarray:
+    """Return `value` as an array with an entry, never a missing one, for each row."""
+    labels = np.asarray(value)
+    if labels.shape != (n_rows,):
+        raise ValueError(f"{name} needs one entry for each of the {n_rows} rows, got the shape {labels.shape}.")
+    if pd.isna(labels).any():
+        raise ValueError(f"{name} is missing at row {pd.isna(labels).argmax()}. Drop such rows, or give them a label.")
+    return np.array(labels.tolist()) if labels.dtype.kind == "O" else labels

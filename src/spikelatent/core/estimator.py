@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from .checks import resolve_seed
+from .checks import check_count, check_number, resolve_seed
 from .model_files import PathLike, read_model_file, to_json_types, write_model_file
 
 
@@ -42,8 +42,20 @@ class Estimator(BaseEstimator):
             }
         )
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "weights_")
+
+    def _check_parameters(self) -> None:
+        """Check the settings that all estimators have. Subclasses add their own."""
+        settings = self.get_params()
+        check_count("max_epochs", settings["max_epochs"], at_least=0)
+        check_number("learning_rate", settings["learning_rate"], above=0)
+        if settings["patience"] is not None:
+            check_count("patience", settings["patience"])
+        resolve_seed(settings["random_state"])
+
     def _check_fitted(self) -> None:
-        if not hasattr(self, "weights_"):
+        if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit() first, or use load_model().")
 
     @classmethod

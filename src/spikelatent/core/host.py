@@ -1,10 +1,16 @@
 """Everything that touches a private name of SpikeInterface. tests/core/test_host.py fails when one of them moves."""
 
 import inspect
+import shutil
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import zarr
+from spikeinterface.core import AnalyzerExtension, SortingAnalyzer, sortinganalyzer
+from spikeinterface.core.core_tools import is_path_remote
 from spikeinterface.core.node_pipeline import ExtractDenseWaveforms, PeakRetriever, PipelineNode, SpikeRetriever
 from spikeinterface.postprocessing import localization_tools
 
@@ -49,3 +55,84 @@ def skip_dense_waveforms(parents: list[PipelineNode]) -> None:
         for parent in parents:
             if isinstance(parent, ExtractDenseWaveforms):
                 parent.nbefore = parent.nafter = 0
+
+
+def drop_recording(analyzer: SortingAnalyzer) -> None:
+    """Make an analyzer one without traces, as SpikeInterface's own Kilosort reader does."""
+    analyzer._recording = None
+
+
+def dependent_extensions(name: str) -> list[str]:
+    return sortinganalyzer._get_children_dependencies(name)
+
+
+class StagedExtension(AnalyzerExtension):
+    """An extension that touches its stored result only when a complete new one is ready to take its place.
+
+    SpikeInterface's own order is to delete, validate, compute and write, so that a typo or Ctrl-C costs the old result.
+    """
+
+    data: dict[str, Any]
+    _staging: Any = None
+
+    def set_params(self, save: bool = True, **params: Any) -> None:
+        self.params = self._set_params(**params)
+
+    def run(self, save: bool = True, **kwargs: Any) -> None:
+        super().run(save=False, **kwargs)
+        if save and not self.sorting_analyzer.is_read_only():
+            self.save()
+
+    def save(self) -> None:
+        if self.format == "memory" or is_path_remote(self.folder):
+            super().save()
+            return
+        if self.sorting_analyzer.is_read_only():
+            raise ValueError(f"The analyzer in {self.folder} is read-only. Save a copy with analyzer.save_as().")
+        self.data = {name: value if isinstance(value, dict) else np.array(value) for name, value in self.data.items()}
+        target = Path(self.folder) / "extensions" / self.extension_name
+        target.parent.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".saving-", dir=Path(self.folder).parent) as scratch:
+            new, old = Path(scratch) / "new", Path(scratch) / "old"
+            self._write_into(new)
+            try:
+                if target.exists():
+                    target.rename(old)
+                new.rename(target)
+                self._index_zarr()
+            except BaseException:
+                if old.exists():
+                    shutil.rmtree(target, ignore_errors=True)
+                    old.rename(target)
+                raise
+
+    def delete(self) -> None:
+        super()._delete_extension_folder()
+        super().delete()
+
+    def _delete_extension_folder(self) -> None:
+        """SpikeInterface calls this after a failed run, when the folder still holds the earlier result."""
+
+    def _write_into(self, folder: Path) -> None:
+        folder.mkdir()
+        try:
+            self._staging = folder
+            if self.format == "zarr":
+                zarr_format = self.sorting_analyzer._get_zarr_root(mode="r").metadata.zarr_format
+                self._staging = zarr.open_group(folder, mode="w", zarr_format=zarr_format)
+            self._save_params()
+            self._save_importing_provenance()
+            self._save_data()
+            self._save_run_info()
+        finally:
+            self._staging = None
+
+    def _index_zarr(self) -> None:
+        if self.format == "zarr":
+            zarr.consolidate_metadata(self.sorting_analyzer._get_zarr_root(mode="r+").store)
+
+    def _get_binary_extension_folder(self) -> Path:
+        return super()._get_binary_extension_folder() if self._staging is None else self._staging
+
+    def _get_zarr_extension_group(self, mode: str = "r+") -> Any:
+        return super()._get_zarr_extension_group(mode) if self._staging is None else self._staging

@@ -6,6 +6,8 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +17,8 @@ from tqdm.auto import tqdm
 
 # torch's generator and thread count belong to the process, so fits in several threads take turns.
 _TORCH_STATE = threading.RLock()
+
+Network = TypeVar("Network", bound=nn.Module)
 
 
 @contextmanager
@@ -115,3 +119,26 @@ def _finite(loss: float) -> float:
     if not math.isfinite(loss):
         raise FloatingPointError(f"The loss became {loss}. Lower learning_rate, and check the data for extreme values.")
     return loss
+
+
+def export_weights(network: nn.Module) -> dict[str, np.ndarray]:
+    return {name: value.detach().cpu().numpy().copy() for name, value in network.state_dict().items()}
+
+
+def restore_network(build: Callable[[], Network], weights: dict[str, np.ndarray], device: str) -> Network:
+    """Build a network for inference, with stored weights. `weights` may hold other arrays too."""
+    with seeded(0):  # building draws initial weights, which must not advance the caller's generator
+        network = build()
+    try:
+        network.load_state_dict({name: torch.tensor(weights[name]) for name in network.state_dict()})
+    except (KeyError, RuntimeError) as error:
+        raise ValueError(
+            f"The weights do not match the model's settings. Fit it again after set_params(). ({error})"
+        ) from None
+    return network.requires_grad_(False).eval().to(resolve_device(device))
+
+
+def mlp(*sizes: int, activation: type[nn.Module] = nn.ReLU) -> Any:
+    """Linear layers of these widths, with the activation between them."""
+    layers = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), activation())]
+    return nn.Sequential(*layers[:-1])

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from spikeinterface.core import SortingAnalyzer
 from spikeinterface.widgets.base import BaseWidget
 
 
@@ -32,14 +31,6 @@ class Widget(BaseWidget):
         if own_figure:
             self.figure.set_layout_engine("constrained")
         self.draw(**data)
-
-    @staticmethod
-    def extension(analyzer: Any, name: str) -> Any:
-        if not isinstance(analyzer, SortingAnalyzer):
-            raise TypeError(f"Expected a SortingAnalyzer with the extension {name!r}, got a {type(analyzer).__name__}.")
-        if not analyzer.has_extension(name):
-            raise ValueError(f"The analyzer has no {name!r}. Run analyzer.compute({name!r}) first.")
-        return analyzer.get_extension(name)
 
 
 def category_colors(labels: Any) -> dict[Any, Any]:
@@ -81,3 +72,31 @@ class TrainingHistoryWidget(Widget):
 
 
 plot_training_history = TrainingHistoryWidget
+
+
+def principal_plane(values: np.ndarray) -> np.ndarray:
+    """(rows, 2) coordinates along the first two principal components."""
+    centred = values - values.mean(axis=0)
+    axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :2]
+    return np.pad(centred @ axes, ((0, 0), (0, 2 - axes.shape[1])))
+
+
+def scatter_by_label(
+    ax: Any, points: np.ndarray, labels: Any, legend_title: str | None = None, size: float = 18
+) -> None:
+    labels = np.asarray(labels)
+    colors = category_colors(labels)
+    dots = [
+        ax.scatter(*points[labels == label].T, color=color, s=size, linewidth=0, alpha=0.8)
+        for label, color in colors.items()
+    ]
+    if 1 < len(colors) <= 20:
+        ax.legend(
+            dots,
+            map(plain_text, colors),
+            title=legend_title,
+            fontsize="small",
+            frameon=False,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )

@@ -164,11 +164,7 @@ class VAELocalizer(Estimator):
         check_choice("peak_sign", self.peak_sign, POLARITIES)
         check_sizes("hidden_sizes", self.hidden_sizes)
         check_count("max_training_spikes", self.max_training_spikes)
-        check_count("max_epochs", self.max_epochs, at_least=0)
-        check_number("learning_rate", self.learning_rate, above=0)
-        if self.patience is not None:
-            check_count("patience", self.patience)
-        resolve_seed(self.random_state)
+        super()._check_parameters()
 
     def _choose_slots(self, contacts: Contacts) -> tuple[np.ndarray, float]:
         self._check_parameters()

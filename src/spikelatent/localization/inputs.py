@@ -32,7 +32,8 @@ def check_spacing(contacts: Contacts, radius_um: float) -> None:
         )
     if spacing.min() < SAME_PLACE_UM:
         raise ValueError(
-            f"Channel index {spacing.argmin()} lies {spacing.min():.3g} um from another on its shank. Remove one of the "
+            f"Channel index {spacing.argmin()} lies {spacing.min():.3g} um from another on its shank. Remove one "
+            "of the "
             "two, or, if the positions are in millimetres, create the probe with si_units='mm'."
         )
 
@@ -49,7 +50,8 @@ def check_peaks(recording: BaseRecording, peaks: Any) -> None:
         _check_range("sample_index", samples, lengths[segments])
         if np.any(np.diff(segments * lengths.max() + samples) < 0):
             raise ValueError(
-                "peaks must be in order of time. Sort them with np.sort(peaks, order=['segment_index', 'sample_index'])."
+                "peaks must be in order of time. Sort them with np.sort(peaks, order=['segment_index', "
+                "'sample_index'])."
             )
 
 

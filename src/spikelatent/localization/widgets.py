@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, SortingAnalyzer
 
+from ..core.extension import require_extension
 from ..core.widgets import Widget, category_colors
 from ..probes.contacts import Contacts
 
@@ -35,7 +36,7 @@ class LocalizedSpikesWidget(Widget):
         **backend_kwargs: Any,
     ) -> None:
         if locations is None:
-            locations = self.extension(source, "spike_locations").get_data()
+            locations = require_extension(source, "spike_locations").get_data()
             labels = source.sorting.to_spike_vector()["unit_index"]
         if labels is not None and len(labels) != len(locations):
             raise ValueError(f"labels needs an entry for each of the {len(locations)} locations, got {len(labels)}.")

@@ -1,0 +1,109 @@
+"""Cross-validated linear decoding, in which nothing about the held-out rows reaches the classifier."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from sklearn.dummy import DummyClassifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GroupKFold, LeaveOneGroupOut, StratifiedKFold
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+_PENALTIES = (0.01, 0.1, 1.0, 10.0)
+_N_FOLDS, _N_INNER_FOLDS = 5, 4
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """Held-out `predictions` of the `labels`."""
+
+    labels: np.ndarray
+    predictions: np.ndarray
+
+    @property
+    def accuracy(self) -> float:
+        return float(np.mean(self.labels == self.predictions))
+
+    @property
+    def balanced_accuracy(self) -> float:
+        return float(pd.Series(self.labels == self.predictions).groupby(self.labels).mean().mean())
+
+    @property
+    def chance(self) -> float:
+        """The accuracy of always answering with the commonest label."""
+        return float(np.unique(self.labels, return_counts=True)[1].max() / len(self.labels))
+
+    @property
+    def confusion(self) -> pd.DataFrame:
+        return pd.crosstab(self.labels, self.predictions, rownames=["true"], colnames=["predicted"])
+
+    def __repr__(self) -> str:
+        return (
+            f"Decoding(accuracy={self.accuracy:.3f}, balanced_accuracy={self.balanced_accuracy:.3f}, "
+            f"chance={self.chance:.3f})"
+        )
+
+
+def feature_matrix(features: Any) -> np.ndarray:
+    """A table as floats, in which NaN stands for an undefined value."""
+    try:
+        values = np.asarray(features, dtype="float64")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"features must hold numbers only; pass labels apart ({error}).") from None
+    if values.ndim != 2 or values.size == 0 or np.isinf(values).any():
+        raise ValueError(
+            f"features must be a non-empty table of (rows, features) without infinities; got the shape {values.shape}."
+        )
+    return values
+
+
+def standardizer() -> Pipeline:
+    return make_pipeline(SimpleImputer(strategy="median", keep_empty_features=True), StandardScaler())
+
+
+def _fit(values: np.ndarray, labels: np.ndarray, penalty: float) -> Any:
+    if len(set(labels)) == 1:
+        return DummyClassifier().fit(values, labels)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the weakest penalties on separable data
+        return make_pipeline(standardizer(), LogisticRegression(C=penalty, max_iter=300)).fit(values, labels)
+
+
+def fit_classifier(values: np.ndarray, labels: np.ndarray, groups: np.ndarray | None = None) -> Any:
+    """Logistic regression, with its penalty chosen by four folds of these rows, which keep `groups` whole."""
+    if groups is not None and len(set(groups)) >= _N_INNER_FOLDS:
+        folds = list(GroupKFold(_N_INNER_FOLDS).split(values, labels, groups))
+    elif np.unique(labels, return_counts=True)[1].min() >= _N_INNER_FOLDS:
+        folds = list(StratifiedKFold(_N_INNER_FOLDS).split(values, labels))
+    else:
+        return _fit(values, labels, 1.0)
+    scores = [
+        sum(_fit(values[a], labels[a], penalty).score(values[b], labels[b]) for a, b in folds) for penalty in _PENALTIES
+    ]
+    return _fit(values, labels, _PENALTIES[np.argmax(scores)])
+
+
+def decode(
+    features: Any, labels: np.ndarray, groups: np.ndarray | None, *, n_jobs: int | None = None, seed: int = 0
+) -> Decoding:
+    """Leave out each group in turn or, without groups, each of five stratified folds."""
+    values = feature_matrix(features)
+    for name, column in (("labels", labels), ("groups", groups)):
+        if column is not None and len(set(column)) < 2:
+            raise ValueError(f"{name} must hold at least two different values, got only {column[0]!r}.")
+    splitter = StratifiedKFold(_N_FOLDS, shuffle=True, random_state=seed) if groups is None else LeaveOneGroupOut()
+    folds = list(splitter.split(values, labels, groups))
+    classifiers = Parallel(n_jobs)(
+        delayed(fit_classifier)(values[train], labels[train], None if groups is None else groups[train])
+        for train, _ in folds
+    )
+    predictions = np.empty_like(labels)
+    for classifier, (_, test) in zip(classifiers, folds, strict=True):
+        predictions[test] = classifier.predict(values[test])
+    return Decoding(labels, predictions)

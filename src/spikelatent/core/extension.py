@@ -1,0 +1,160 @@
+"""The base of every analyzer extension: stored models, curation, and the ``compute_*`` functions."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from spikeinterface.core import SortingAnalyzer
+from spikeinterface.core.job_tools import split_job_kwargs
+
+from . import host
+from .estimator import Estimator, restore_estimator
+from .model_files import FORMAT_VERSION, check_format_version, to_json_types
+from .spikes import check_analyzer
+
+_WEIGHTS = "weights."
+
+
+class _GivenModel(str):
+    """Stands for a `model=` argument in the parameters: text on disk, and still the model for a hard merge to reuse."""
+
+    estimator: Any
+
+
+def _given(label: str, estimator: Any) -> _GivenModel:
+    reference = _GivenModel(label)
+    reference.estimator = estimator
+    return reference
+
+
+class Extension(host.StagedExtension):
+    """Stores numeric arrays and one JSON dict, which are all that every format of SpikeInterface returns unchanged.
+
+    A subclass writes `_set_params`, `_compute` and `_get_data`; `_get_data` must not need the analyzer.
+    """
+
+    estimator_class: ClassVar[Any] = None
+
+    def _compute(self, analyzer: SortingAnalyzer, model: Any) -> dict[str, Any]:
+        """The result, from `pack`. `model` is None where the extension has none, and may be unfitted."""
+        raise NotImplementedError
+
+    def _run(self, verbose: bool = False, **job_kwargs: Any) -> None:
+        self.data = self._compute(self.sorting_analyzer, self._model_to_run())
+
+    def _curated(self, analyzer: SortingAnalyzer) -> dict[str, Any]:
+        """The result for an analyzer with other units. Unless overridden, the stored model is applied to them."""
+        return self._compute(analyzer, self.get_model() if self.estimator_class else None)
+
+    def get_model(self) -> Any:
+        """The fitted estimator behind this result."""
+        if "model" not in self.details:
+            raise ValueError(f"The extension {self.extension_name!r} holds no model.")
+        weights = {name.removeprefix(_WEIGHTS): self.array(name) for name in self.data if name.startswith(_WEIGHTS)}
+        return restore_estimator(self.details["model"], weights, f"The extension {self.extension_name!r}")
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return self.data["details"]
+
+    def array(self, name: str) -> np.ndarray:
+        """A copy of a stored array, so that a caller cannot change the result."""
+        return np.array(self.data[name])
+
+    @staticmethod
+    def pack(arrays: dict[str, np.ndarray], model: Estimator | None = None, **details: Any) -> dict[str, Any]:
+        if model is not None:
+            details["model"] = model.describe()
+            arrays = arrays | {_WEIGHTS + name: weight for name, weight in model.weights_.items()}
+        return {"details": to_json_types({"format_version": FORMAT_VERSION, **details}), **arrays}
+
+    def _model_params(self, model: Any, seed: int | None, settings: dict[str, Any]) -> dict[str, Any]:
+        """Check the arguments that concern the estimator, and return them as parameters."""
+        estimator = self.estimator_class._given_or_new(getattr(model, "estimator", model), seed, settings)
+        estimator._check_parameters()
+        if model is None:
+            return {"model": None, "seed": estimator.random_state, **to_json_types(settings)}
+        label = f"<fitted {type(model).__name__}>" if isinstance(model, Estimator) else str(model)
+        return {"model": _given(label, estimator), "seed": None}
+
+    def _model_to_run(self) -> Any:
+        if self.estimator_class is None:
+            return None
+        if self.params["model"] is not None:
+            return self.params["model"].estimator
+        own = inspect.signature(self._set_params).parameters
+        settings = {name: value for name, value in self.params.items() if name not in own}
+        return self.estimator_class(random_state=self.params["seed"], **settings)
+
+    @classmethod
+    def load(cls, sorting_analyzer: SortingAnalyzer, lazy: bool = False) -> Any:
+        extension = super().load(sorting_analyzer, lazy=lazy)
+        if extension is not None:
+            check_format_version(extension.details["format_version"], f"The extension {cls.extension_name!r}")
+            if extension.params.get("model") is not None:
+                extension.params["model"] = _given(extension.params["model"], extension.get_model())
+        return extension
+
+    def copy(self, new_sorting_analyzer: SortingAnalyzer, unit_ids: Any = None, channel_ids: Any = None) -> Any:
+        # The hook for selection is not given the new analyzer, as those for merges and splits are.
+        self._selected = new_sorting_analyzer
+        try:
+            return super().copy(new_sorting_analyzer, unit_ids=unit_ids, channel_ids=channel_ids)
+        finally:
+            del self._selected
+
+    def _select_units_extension_data(self, unit_ids: Any) -> dict[str, Any]:
+        return self.data if np.array_equal(unit_ids, self.sorting_analyzer.unit_ids) else self._curated(self._selected)
+
+    def _merge_extension_data(
+        self,
+        merge_unit_groups: Any,
+        new_unit_ids: Any,
+        new_sorting_analyzer: SortingAnalyzer,
+        *unused: Any,
+        **job_kwargs: Any,
+    ) -> dict[str, Any]:
+        return self._curated(new_sorting_analyzer)
+
+    def _split_extension_data(
+        self, split_units: Any, new_unit_ids: Any, new_sorting_analyzer: SortingAnalyzer, **job_kwargs: Any
+    ) -> dict[str, Any]:
+        return self._curated(new_sorting_analyzer)
+
+    def commit(self, save: bool = True) -> None:
+        """Make this finished result the analyzer's, and remove the results that were derived from the old one."""
+        analyzer = self.sorting_analyzer
+        if save and not analyzer.is_read_only():
+            self.save()
+        for name in host.dependent_extensions(self.extension_name):
+            if analyzer.has_extension(name):
+                analyzer.delete_extension(name)
+        analyzer.extensions[self.extension_name] = self
+
+    @classmethod
+    def function_factory(cls) -> Callable[..., Any]:
+        """Like ``analyzer.compute(name).get_data()``, but a failure costs neither the old result nor its dependents."""
+
+        def compute(analyzer: SortingAnalyzer, *, save: bool = True, **arguments: Any) -> Any:
+            check_analyzer(analyzer)
+            for name in cls.depend_on:
+                require_extension(analyzer, name)
+            params, job_kwargs = split_job_kwargs(arguments)
+            extension = cls(analyzer)
+            extension.set_params(**params)
+            extension.run(save=False, **job_kwargs)
+            extension.commit(save)
+            return extension.get_data()
+
+        compute.__name__ = compute.__qualname__ = f"compute_{cls.extension_name}"
+        compute.__doc__ = cls.__doc__
+        return compute
+
+
+def require_extension(analyzer: Any, name: str) -> Any:
+    check_analyzer(analyzer)
+    extension = analyzer.get_extension(name)
+    if extension is None:
+        raise ValueError(f"The analyzer has no {name!r}. Run analyzer.compute({name!r}) first.")
+    return extension

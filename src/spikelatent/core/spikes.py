@@ -1,0 +1,81 @@
+"""An analyzer's spikes, and their binning. Every time is in seconds from the first sample of its segment."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from spikeinterface.core import SortingAnalyzer
+
+from .checks import check_memory, check_number
+
+# Bin edges are computed in floating point. A spike this close to an edge, in bins, counts as lying on it.
+_EDGE_TOLERANCE = 1e-7
+
+
+def check_analyzer(analyzer: Any, name: str = "analyzer") -> None:
+    if not isinstance(analyzer, SortingAnalyzer):
+        raise TypeError(
+            f"{name} must be a SortingAnalyzer, got a {type(analyzer).__name__}. "
+            "For a sorting without traces, make one with spikelatent.analyzer_from_sorting()."
+        )
+
+
+def count_bins(duration_s: float, bin_s: float) -> int:
+    """Bins needed to cover a duration; the last may be partly empty."""
+    return max(int(np.ceil(duration_s / bin_s - _EDGE_TOLERANCE)), 1)
+
+
+@dataclass(frozen=True)
+class Spikes:
+    """For each segment, spike times in ascending order and the row (at first, the unit's index) of each spike."""
+
+    times_s: list[np.ndarray]
+    rows: list[np.ndarray]
+    durations_s: list[float]
+    n_rows: int
+    sampling_frequency_hz: float
+
+    @classmethod
+    def from_analyzer(cls, analyzer: SortingAnalyzer) -> Self:
+        check_analyzer(analyzer)
+        rate, vector = float(analyzer.sampling_frequency), analyzer.sorting.to_spike_vector()
+        n_segments = analyzer.get_num_segments()
+        segments = np.split(np.asarray(vector), np.searchsorted(vector["segment_index"], np.arange(1, n_segments)))
+        return cls(
+            [segment["sample_index"] / rate for segment in segments],
+            [segment["unit_index"].copy() for segment in segments],
+            [analyzer.get_num_samples(index) / rate for index in range(n_segments)],
+            analyzer.get_num_units(),
+            rate,
+        )
+
+    def regrouped(self, new_rows: np.ndarray, n_rows: int) -> Self:
+        """The same spikes, with those of row `r` counted toward ``new_rows[r]``."""
+        return type(self)(
+            self.times_s, [new_rows[rows] for rows in self.rows], self.durations_s, n_rows, self.sampling_frequency_hz
+        )
+
+    def bin_seconds(self, bin_ms: float) -> float:
+        """`bin_ms` in seconds, if a bin holds at least one sample."""
+        return check_number("bin_ms", bin_ms, above=0, at_least=1000 / self.sampling_frequency_hz) / 1000
+
+    def binned_indices(self, segment: int, start_s: float, bin_s: float, n_bins: int) -> tuple[np.ndarray, np.ndarray]:
+        """Row and bin of each spike in `n_bins` bins from `start_s`. A bin holds its left edge and not its right."""
+        times = self.times_s[segment]
+        first, last = np.searchsorted(times, [start_s - bin_s, start_s + (n_bins + 1) * bin_s])
+        bins = np.floor((times[first:last] - start_s) / bin_s + _EDGE_TOLERANCE).astype("int64")
+        inside = (bins >= 0) & (bins < n_bins)
+        return self.rows[segment][first:last][inside], bins[inside]
+
+    def counts(self, segment: int, start_s: float, bin_s: float, n_bins: int, dtype: str = "float32") -> np.ndarray:
+        """(rows, bins) spike counts. An integer `dtype` saturates."""
+        check_memory(
+            2 * np.dtype(dtype).itemsize * self.n_rows * n_bins,
+            f"Binning {self.n_rows} rows into {n_bins:,} bins",
+            "Raise bin_ms.",
+        )
+        rows, bins = self.binned_indices(segment, start_s, bin_s, n_bins)
+        cells, numbers = np.unique(rows * n_bins + bins, return_counts=True)
+        counts = np.zeros(self.n_rows * n_bins, dtype)
+        counts[cells] = np.minimum(numbers, np.iinfo(dtype).max) if counts.dtype.kind in "iu" else numbers
+        return counts.reshape(self.n_rows, n_bins)

@@ -1,0 +1,1 @@
+"""Vendor files, tables and Neo, to and from analyzers."""

@@ -1,0 +1,202 @@
+"""Analyzers for spikes that come without traces."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from probeinterface import Probe, ProbeGroup
+from spikeinterface.core import BaseSorting, NumpyRecording, NumpySorting, SortingAnalyzer, create_sorting_analyzer
+from spikeinterface.core.base import minimum_spike_dtype
+
+from ..core import host
+from ..core.checks import check_choice, check_number
+from ..core.model_files import PathLike, to_json_types
+from ..probes.layouts import make_probe
+
+MAX_DURATION_S = 366 * 24 * 3600.0
+_PLACEHOLDER_PITCH_UM = 100.0
+# The probe's annotations are the one place for free notes that survives every format, merge and split.
+_NOTES = "spikelatent"
+
+
+def analyzer_from_sorting(
+    sorting: BaseSorting,
+    probe: Probe | ProbeGroup | None = None,
+    durations: Sequence[float] | None = None,
+    *,
+    main_channel_indices: Sequence[int] | np.ndarray | None = None,
+    format: str = "memory",
+    folder: PathLike | None = None,
+) -> SortingAnalyzer:
+    """Make an analyzer without traces, for the methods that need spike times alone.
+
+    Parameters
+    ----------
+    sorting : BaseSorting
+    probe : Probe or ProbeGroup, optional
+        Without one, each unit gets a contact of its own on a line, and a ``well`` or ``group`` property makes the wells.
+    durations : sequence of float, optional
+        Seconds in each segment. By default a segment ends at its last spike.
+    main_channel_indices : sequence of int, optional
+        Each unit's channel on `probe`. Not needed if the sorting has a ``main_channel_id`` property that names contacts,
+        or has exactly one unit for each contact.
+    format : {"memory", "binary_folder", "zarr"}, default: "memory"
+    folder : str or Path, optional
+        Where to store the analyzer, as for ``create_sorting_analyzer``.
+
+    Returns
+    -------
+    SortingAnalyzer
+    """
+    if not isinstance(sorting, BaseSorting):
+        raise TypeError(f"sorting must be a SpikeInterface sorting, got a {type(sorting).__name__}.")
+    sorting = NumpySorting.from_sorting(sorting, with_metadata=True)
+    return build_analyzer(sorting, probe, durations, main_channel_indices, format=format, folder=folder)
+
+
+def sorting_from_times(
+    times_s: Sequence[np.ndarray], units: Sequence[np.ndarray], unit_ids: Any, rate_hz: float
+) -> NumpySorting:
+    """A sorting from each segment's spike times, in any order, and unit indices."""
+    segments = []
+    for index, (times, indices) in enumerate(zip(times_s, units, strict=True)):
+        if len(times) and not 0 <= times.min() <= times.max() <= MAX_DURATION_S:
+            stray = times[~((times >= 0) & (times <= MAX_DURATION_S))][0]
+            raise ValueError(
+                f"A spike lies at {stray:g} s from the start of the recording; times must be between 0 and a year. "
+                "Remove it, or give the right start or time unit."
+            )
+        samples = np.rint(times * rate_hz).astype("int64")
+        order = np.lexsort((indices, samples)) if np.any(np.diff(samples) < 0) else slice(None)
+        spikes = np.empty(len(samples), minimum_spike_dtype)
+        spikes["sample_index"], spikes["unit_index"], spikes["segment_index"] = samples[order], indices[order], index
+        segments.append(spikes)
+    vector = segments[0] if len(segments) == 1 else np.concatenate(segments)
+    return NumpySorting(vector, rate_hz, np.asarray(unit_ids), num_segments=len(segments))
+
+
+def build_analyzer(
+    sorting: NumpySorting,
+    probe: Probe | ProbeGroup | None,
+    durations: Sequence[float] | None,
+    main_channel_indices: Any = None,
+    *,
+    channel_properties: Mapping[str, Any] | None = None,
+    notes: dict[str, Any] | None = None,
+    format: str,
+    folder: PathLike | None,
+) -> SortingAnalyzer:
+    """`notes` are kept with the analyzer, for `stored_notes`."""
+    check_choice("format", format, ("memory", "binary_folder", "zarr"))
+    if (format == "memory") != (folder is None):
+        raise ValueError(
+            f"format={format!r} does not go with folder={folder!r}. Give both a folder and a disk format, or neither."
+        )
+    lengths = _segment_lengths(sorting, durations)
+    if probe is None:
+        probe, main_channel_indices = _placeholder_probe(sorting), np.arange(sorting.get_num_units())
+    group, channel_ids = _wired_copy(probe)
+    if notes is not None:
+        group.probes[0].annotate(**{_NOTES: to_json_types(notes)})
+    silence = [np.broadcast_to(np.float32(0), (length, len(channel_ids))) for length in lengths]
+    recording = NumpyRecording(silence, sorting.sampling_frequency, channel_ids=channel_ids)
+    recording.set_probegroup(group)
+    if len(group.probes) == 1 and (shanks := recording.get_probe().shank_ids) is not None and all(shanks):
+        recording.set_property("well", np.asarray(shanks, dtype=str))
+    for name, values in (channel_properties or {}).items():
+        recording.set_property(name, values)
+    main_channels = _main_channels(sorting, channel_ids, main_channel_indices)
+    if "main_channel_id" in sorting.get_property_keys():
+        sorting.delete_property("main_channel_id")
+    analyzer = create_sorting_analyzer(sorting, recording, sparse=False, main_channel_indices=main_channels)
+    host.drop_recording(analyzer)
+    return analyzer if format == "memory" else analyzer.save_as(format, folder)
+
+
+def stored_notes(analyzer: SortingAnalyzer) -> dict[str, Any]:
+    """What a reader kept beside the spikes: ``starts_s``, each segment's start on the file's clock, and Neo's epochs."""
+    return {"starts_s": [0.0] * analyzer.get_num_segments()} | analyzer.get_probegroup().probes[0].annotations.get(
+        _NOTES, {}
+    )
+
+
+def _segment_lengths(sorting: NumpySorting, durations: Sequence[float] | None) -> list[int]:
+    spikes, rate, n_segments = sorting.to_spike_vector(), sorting.sampling_frequency, sorting.get_num_segments()
+    if len(spikes) and spikes["sample_index"].min() < 0:
+        raise ValueError("The sorting has spikes before sample 0. Remove them with sorting.frame_slice(0, None).")
+    needed = [
+        int(spikes["sample_index"][spikes["segment_index"] == index].max(initial=0)) + 1 for index in range(n_segments)
+    ]
+    seconds = [length / rate for length in needed] if durations is None else list(np.atleast_1d(durations))
+    if len(seconds) != n_segments:
+        raise ValueError(f"durations needs an entry for each of the {n_segments} segments, got {durations!r}.")
+    lengths = [
+        round(check_number("The duration in seconds", value, above=0, at_most=MAX_DURATION_S) * rate)
+        for value in seconds
+    ]
+    for index, (length, least) in enumerate(zip(lengths, needed, strict=True)):
+        if length < least - 1:
+            raise ValueError(
+                f"Segment {index} is to last {seconds[index]:g} s, but has a spike at {(least - 1) / rate:g} s. "
+                "Give a longer duration."
+            )
+    # A spike exactly at the end gets one more sample, or SpikeInterface would drop it.
+    return [max(pair) for pair in zip(lengths, needed, strict=True)]
+
+
+def _placeholder_probe(sorting: BaseSorting) -> Probe:
+    n_contacts = max(sorting.get_num_units(), 1)
+    wells = next(
+        (sorting.get_property(name) for name in ("well", "group") if name in sorting.get_property_keys()), None
+    )
+    positions = np.column_stack([np.zeros(n_contacts), np.arange(n_contacts)])
+    if wells is None or len(wells) == 0:
+        return make_probe(positions * _PLACEHOLDER_PITCH_UM)
+    for column, well in enumerate(dict.fromkeys(wells)):
+        members = np.flatnonzero(wells == well)
+        positions[members] = np.column_stack([np.full(len(members), 10 * column), np.arange(len(members))])
+    return make_probe(positions * _PLACEHOLDER_PITCH_UM, shanks=[str(well) for well in wells])
+
+
+def _wired_copy(probe: Probe | ProbeGroup) -> tuple[ProbeGroup, np.ndarray]:
+    """A copy that the caller's probe does not share, and channel ids: the contacts' names where they are distinct."""
+    if not isinstance(probe, Probe | ProbeGroup):
+        raise TypeError(f"probe must be a probeinterface Probe or ProbeGroup, got a {type(probe).__name__}.")
+    group = ProbeGroup()
+    for member in probe.probes if isinstance(probe, ProbeGroup) else [probe]:
+        group.add_probe(Probe.from_dict(copy.deepcopy(member.to_dict())))
+    if any(member.device_channel_indices is None for member in group.probes):
+        group.set_global_device_channel_indices(np.arange(group.get_contact_count()))
+    wiring = np.concatenate([member.device_channel_indices for member in group.probes])
+    names = np.concatenate(
+        [
+            [""] * member.get_contact_count() if member.contact_ids is None else member.contact_ids
+            for member in group.probes
+        ]
+    )
+    names = names[np.argsort(wiring)][np.sum(wiring < 0) :].astype(str)
+    return group, names if len(set(names) - {""}) == len(names) else np.arange(len(names)).astype(str)
+
+
+def _main_channels(sorting: BaseSorting, channel_ids: np.ndarray, given: Any) -> np.ndarray:
+    n_units, n_channels = sorting.get_num_units(), len(channel_ids)
+    if given is None:
+        named, index_of = (
+            sorting.get_property("main_channel_id"),
+            {name: index for index, name in enumerate(channel_ids)},
+        )
+        if named is not None and all(str(name) in index_of for name in named):
+            return np.array([index_of[str(name)] for name in named], dtype=int)
+        given = np.arange(n_units) if n_units in (0, n_channels) else None
+    channels = np.asarray(given)
+    if (
+        channels.shape != (n_units,)
+        or channels.dtype.kind not in "iu"
+        or np.any((channels < 0) | (channels >= n_channels))
+    ):
+        raise ValueError(
+            f"main_channel_indices must give a channel from 0 to {n_channels - 1} for each of the {n_units} "
+            f"units; got {given!r}."
+        )
+    return channels

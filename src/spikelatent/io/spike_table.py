@@ -1,0 +1,211 @@
+"""Any table with a row for each spike."""
+
+import dataclasses
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+from probeinterface import Probe, ProbeGroup
+from spikeinterface.core import SortingAnalyzer
+
+from ..core.checks import check_choice, check_number
+from ..core.model_files import PathLike
+from .analyzers import build_analyzer, sorting_from_times
+from .plate_maps import well_name
+from .plates import PlateMap, electrode_name, plate_analyzer
+from .tables import Table, column_key, read_utf8
+
+_DEFAULT_RATE_HZ = 100_000.0
+_TIME_KEY = re.compile(r"(spike_?)?(t|times?|timestamps?|samples?|frames?|seconds|milliseconds)(_.+)?")
+_TIME_UNITS = {
+    "ms": r"ms|msec|milliseconds?",
+    "us": "us|\u00b5s|\u03bcs|usec|microseconds?",
+    "s": r"s|secs?|seconds?",
+    "samples": r"samples?|frames?",
+}
+_UNIT_KEYS = [
+    f"{stem}{suffix}"
+    for stem in ("unit", "cluster", "neuron", "cell", "electrode", "channel")
+    for suffix in ("", "_id", "id", "s", "_name", "_index")
+]
+
+
+def read_spike_table(
+    table: PathLike | pd.DataFrame,
+    *,
+    time_column: str | int | None = None,
+    unit_column: str | int | None = None,
+    time_unit: str | None = None,
+    sampling_frequency_hz: float | None = None,
+    start_s: float = 0.0,
+    duration_s: float | None = None,
+    probe: Probe | ProbeGroup | None = None,
+    plate_map: PlateMap = None,
+    n_wells: int | None = None,
+    encoding: str | None = None,
+    format: str = "memory",
+    folder: PathLike | None = None,
+) -> SortingAnalyzer:
+    """Read a table of spike times with their units or electrodes.
+
+    Electrodes named like ``A1_23``, or like ``23`` beside a ``well`` column, make a whole plate. Any other names beside a
+    ``well`` column make wells without geometry.
+
+    Parameters
+    ----------
+    table : str, Path or DataFrame
+        CSV or other delimited text, gzipped or not, or xlsx.
+    time_column, unit_column : str or int, optional
+        Headers, or positions from 0. Found by their headers by default; in a file of two columns without headers, the
+        one with whole numbers is the unit.
+    time_unit : {"s", "ms", "us", "samples"}, optional
+        By default the unit in the header, as in ``time_ms``. Without one, fractional times are read as seconds with a
+        warning, and whole numbers are refused.
+    sampling_frequency_hz : float, optional
+        Needed for samples. Otherwise times are rounded to it; by default to 10 microseconds.
+    start_s, duration_s : float, optional
+        The recording's extent on the table's clock; by default from 0 to the last spike.
+    probe : Probe or ProbeGroup, optional
+        Whose ``contact_ids`` are the table's units or electrodes.
+    plate_map, n_wells, encoding
+        As for :func:`read_axion`.
+    format, folder
+        As for ``create_sorting_analyzer``.
+
+    Returns
+    -------
+    SortingAnalyzer
+    """
+    source = "The table" if isinstance(table, pd.DataFrame) else table
+    content = (
+        table.to_csv(index=False, lineterminator="\n").encode()
+        if isinstance(table, pd.DataFrame)
+        else read_utf8(table, encoding)
+    )
+    found, time_index, unit_index = _find_columns(source, content, time_column, unit_column)
+    well_index = found.keys.index("well") if "well" in found.keys and found.keys[unit_index] != "well" else None
+    spikes = found.read(time_index, [unit_index] if well_index is None else [unit_index, well_index])
+    if len(spikes) == 0:
+        raise ValueError(f"{source} has no spikes under its header.")
+    rate_hz = (
+        _DEFAULT_RATE_HZ
+        if sampling_frequency_hz is None
+        else check_number("sampling_frequency_hz", sampling_frequency_hz, above=0)
+    )
+    times = spikes[time_index].to_numpy()
+    time_unit = time_unit or _time_unit(found.keys[time_index], times, source)
+    check_choice("time_unit", time_unit, _TIME_UNITS)
+    if time_unit == "samples" and sampling_frequency_hz is None:
+        raise ValueError(f"{source} gives times in samples. Pass sampling_frequency_hz.")
+    times_s = times / {"s": 1, "ms": 1e3, "us": 1e6, "samples": rate_hz}[time_unit]
+    check_number("start_s", start_s)
+
+    units, names, wells = _units(spikes[unit_index], None if well_index is None else spikes[well_index])
+    if probe is None and _is_plate(names):
+        return plate_analyzer(
+            source,
+            times_s,
+            units,
+            names,
+            rate_hz=rate_hz,
+            start_s=start_s,
+            duration_s=duration_s,
+            n_wells=n_wells,
+            plate_map=plate_map,
+            format=format,
+            folder=folder,
+        )
+    if plate_map is not None or n_wells is not None:
+        raise ValueError(
+            f"plate_map and n_wells need electrodes named like A1_23 and no probe; {source} has {names[0]!r}."
+        )
+    numbered = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", name) for name in names)
+    sorting = sorting_from_times(
+        [times_s - start_s], [units], np.array(names, dtype="int64" if numbered else str), rate_hz
+    )
+    if wells is not None:
+        sorting.set_property("well", np.array(wells))
+    if probe is not None:
+        sorting.set_property("main_channel_id", np.array(names))
+    return build_analyzer(
+        sorting,
+        probe,
+        None if duration_s is None else [duration_s],
+        notes={"starts_s": [start_s]},
+        format=format,
+        folder=folder,
+    )
+
+
+def _find_columns(
+    source: PathLike, content: bytes, time_column: str | int | None, unit_column: str | int | None
+) -> tuple[Table, int, int]:
+    def locate(keys: list[str]) -> tuple[int, int] | None:
+        times = [key for key in keys if _TIME_KEY.fullmatch(key)]
+        times.sort(key=lambda key: _unit_in(key) in (None, "samples"))  # a column that says seconds comes first
+        first, second = _position(keys, time_column, times), _position(keys, unit_column, _UNIT_KEYS)
+        return None if first is None or second is None or first == second else (first, second)
+
+    def is_numeric(keys: list[str]) -> bool:
+        return sum(map(bool, keys)) >= 2 and any(re.fullmatch(r"[\d_e]*\d", key) for key in keys)
+
+    table = Table.find(source, content, lambda keys: locate(keys) is not None)
+    if table is not None and (columns := locate(table.keys)):
+        headerless = isinstance(time_column, int) and is_numeric(table.keys)
+        return dataclasses.replace(table, header_row=-1) if headerless else table, *columns
+    table = Table.find(source, content, lambda keys: is_numeric(keys) and sum(map(bool, keys)) == 2)
+    if table is not None and table.header_row == 0 and time_column is None and unit_column is None:
+        rows = [row for row in table.head[:-1] if any(row)] or table.head
+        whole = [all(re.fullmatch(r"\d+(\.0*)?", row[index]) for row in rows if len(row) > 1) for index in (0, 1)]
+        if sum(whole) == 1:
+            return dataclasses.replace(table, header_row=-1), whole.index(False), whole.index(True)
+    first_line = content.lstrip()[:200].decode(errors="ignore").partition("\n")[0]
+    raise ValueError(
+        f"{source}: found no columns for time and unit. It begins {first_line!r}. Pass time_column and unit_column."
+    )
+
+
+def _position(keys: list[str], given: str | int | None, usual: list[str]) -> int | None:
+    if isinstance(given, int):
+        return given if 0 <= given < len(keys) else None
+    return next((keys.index(key) for key in (usual if given is None else [column_key(given)]) if key in keys), None)
+
+
+def _unit_in(key: str) -> str | None:
+    return next((unit for unit, words in _TIME_UNITS.items() if re.search(f"(^|_)({words})(_|$)", key)), None)
+
+
+def _time_unit(key: str, times: np.ndarray, source: object) -> str:
+    if unit := _unit_in(key):
+        return unit
+    if np.all(times == np.round(times)):
+        raise ValueError(
+            f"{source} does not say whether its times are seconds, milliseconds or samples. Pass time_unit."
+        )
+    warnings.warn(
+        f"{source} names no unit of time. Reading seconds, up to {times.max():g}; pass time_unit to confirm or change.",
+        stacklevel=3,
+    )
+    return "s"
+
+
+def _units(units: pd.Series, wells: pd.Series | None) -> tuple[np.ndarray, list[str], list[str] | None]:
+    """Each spike's unit index, the units' names in natural order, and their wells."""
+    labels = [re.sub(r"^(-?\d+)\.0+$", r"\1", name) for name in units.cat.categories]
+    well_labels = [""] if wells is None else [well_name(name) or name for name in wells.cat.categories]
+    well_codes = 0 if wells is None else wells.cat.codes.to_numpy("int64")
+    pair_of_spike, codes = pd.factorize(well_codes * len(labels) + units.cat.codes.to_numpy("int64"))
+    pairs = [(well_labels[code // len(labels)], labels[code % len(labels)]) for code in codes]
+    names = [f"{well}_{label}" if well and not electrode_name(label) else label for well, label in pairs]
+    ordered = sorted(set(names), key=lambda name: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name))
+    well_of = dict(zip(names, (well for well, _ in pairs), strict=True))
+    return (
+        pd.Index(ordered).get_indexer(names)[pair_of_spike],
+        ordered,
+        None if wells is None else [well_of[name] for name in ordered],
+    )
+
+
+def _is_plate(names: list[str]) -> bool:
+    return all(re.fullmatch(r"[A-H]\d+_[1-8][1-8]", electrode_name(name) or "") for name in names)

@@ -1,0 +1,159 @@
+"""Tables as people save them: any encoding, line end, delimiter and decimal mark; gzipped or xlsx; with a title."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from ..core.model_files import PathLike
+
+_DELIMITERS = (",", ";", "\t", "|")
+_HEAD_BYTES, _MAX_TITLE_ROWS = 2**18, 100
+_MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"),
+          (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig")]  # fmt: skip
+_MISSING = ["", "na", "n/a", "nan", "#n/a", "null", "none", "-"]
+
+
+def read_utf8(path: PathLike, encoding: str | None = None) -> bytes:
+    """A table file's text as UTF-8 with plain line feeds."""
+    content = Path(path).read_bytes()
+    try:
+        if content.startswith(b"\x1f\x8b"):
+            content = gzip.decompress(content)
+        if content.startswith(b"PK\x03\x04"):
+            sheet = pd.read_excel(
+                io.BytesIO(content), header=None, dtype=object, keep_default_na=False, engine="openpyxl"
+            )
+            return sheet.to_csv(header=False, index=False, lineterminator="\n").encode()
+    except (EOFError, OSError, KeyError, zlib.error, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is a truncated or damaged archive ({error}). Copy or export it again.") from None
+    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    if encoding is not None or not content.isascii():
+        content = _decode(content, encoding, path).encode()
+    if b"\0" in content[:_HEAD_BYTES]:
+        raise ValueError(f"{path} is not a text table or an xlsx file. Export it as CSV.")
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
+
+
+def _decode(content: bytes, encoding: str | None, path: PathLike) -> str:
+    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
+        try:
+            return content.decode(candidate).removeprefix("\ufeff")
+        except UnicodeDecodeError:
+            continue
+    raise ValueError(f"{path} is not text in {encoding or 'UTF-8 or Windows-1252'}. Pass its encoding as encoding=.")
+
+
+def column_key(name: object) -> str:
+    """A header without its case and punctuation: " Time (s)" gives "time_s"."""
+    return re.sub(r"[\W_]+", "_", str(name).strip().lower()).strip("_")
+
+
+def split_rows(content: bytes, delimiter: str) -> list[list[str]]:
+    text = io.StringIO(content.decode(errors="ignore"))
+    try:
+        return [[cell.strip() for cell in row] for row in csv.reader(text, delimiter=delimiter, skipinitialspace=True)]
+    except csv.Error as error:
+        raise ValueError(f"The file is not a table ({error}). Look for a quotation mark that is not closed.") from None
+
+
+@dataclass(frozen=True)
+class Table:
+    path: PathLike
+    content: bytes
+    delimiter: str
+    head: list[list[str]]  # the first rows of the file, as cells
+    header_row: int  # -1 without a header
+
+    @classmethod
+    def find(cls, path: PathLike, content: bytes, is_header: Callable[[list[str]], bool]) -> Self | None:
+        """The table under the first row whose keys satisfy `is_header`, with whichever delimiter gives such a row."""
+        for delimiter in (*_DELIMITERS, " "):
+            if delimiter == " " and any(mark.encode() in content[:_HEAD_BYTES] for mark in _DELIMITERS):
+                break
+            head = split_rows(content[:_HEAD_BYTES], delimiter)
+            for index, row in enumerate(head[:_MAX_TITLE_ROWS]):
+                if is_header([column_key(cell) for cell in row]):
+                    return cls(path, content, delimiter, head, index)
+        return None
+
+    @property
+    def keys(self) -> list[str]:
+        return [column_key(cell) for cell in self.head[max(self.header_row, 0)]]
+
+    def read(self, number_column: int, text_columns: list[int]) -> pd.DataFrame:
+        """Columns by position, indexed by row number in the file, without the rows that are empty in all of them."""
+        types = dict.fromkeys(text_columns, "category")
+        try:
+            frame = self._parse(types | {number_column: "float64"})
+        except ValueError:  # decimal commas, or a cell that is no number
+            frame = self._parse(types | {number_column: "str"})
+            frame[number_column] = parse_numbers(frame[number_column], self.path)
+        for column in text_columns:
+            cleaned = pd.Categorical(frame[column].cat.categories.astype(str).str.strip())
+            codes = np.append(np.where(cleaned == "", -1, cleaned.codes), -1)[frame[column].cat.codes]
+            frame[column] = pd.Categorical.from_codes(codes, cleaned.categories)
+        missing = frame.isna().to_numpy()
+        incomplete = missing.any(axis=1)
+        if (partial := incomplete & ~missing.all(axis=1)).any():
+            raise ValueError(
+                f"{self.path}, row {frame.index[partial][0]}: a cell is empty. Complete or delete the row."
+            )
+        return frame[~incomplete] if incomplete.any() else frame
+
+    def _parse(self, types: dict[int, str]) -> pd.DataFrame:
+        # Naming the columns keeps short rows, such as settings that outlast the spikes, from setting the width.
+        names = range(len(self.keys))
+        try:
+            frame = pd.read_csv(
+                io.BytesIO(self.content),
+                sep=self.delimiter,
+                header=0 if self.header_row >= 0 else None,
+                names=names,
+                usecols=list(types),
+                dtype=types,
+                skiprows=max(self.header_row, 0),
+                skip_blank_lines=False,
+                keep_default_na=False,
+                na_values=[""],
+                index_col=False,
+                skipinitialspace=True,
+            )
+        except pd.errors.ParserError as error:
+            raise ValueError(f"{self.path} is not a well-formed table ({error}). Export it again.") from None
+        frame.index += self.header_row + 2
+        return frame
+
+
+def parse_numbers(cells: pd.Series, source: object) -> pd.Series:
+    """Numbers with either decimal mark and any grouping; NaN for empty cells. The index names the rows in errors."""
+    text = cells.fillna("").astype(str).str.replace("[\\s'\u2019]", "", regex=True).str.replace("\u2212", "-")
+    text = text.mask(text.str.lower().isin(_MISSING), "")
+    commas = text[text.str.contains(",", regex=False)]
+    if len(commas):
+        grouped = commas.str.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").all()
+        if grouped and not text.str.contains(r"\.|,.*,").any():
+            raise ValueError(
+                f"{source}, row {commas.index[0]}: the comma in {commas.iloc[0]!r} may mark decimals or thousands. "
+                "Save the file with decimal points and no grouping."
+            )
+        decimal = commas.str.replace(".", "", regex=False).str.replace(",", ".", regex=False)
+        text[commas.index] = commas.str.replace(",", "", regex=False) if grouped else decimal
+    numbers = pd.to_numeric(text, errors="coerce").astype("float64")
+    if (bad := ~np.isfinite(numbers) & (text != "")).any():
+        raise ValueError(
+            f"{source}, row {bad.idxmax()}: {cells[bad.idxmax()]!r} is not a number. Correct or delete the row."
+        )
+    return numbers

@@ -1,0 +1,311 @@
+"""Roll-AE, and the standard autoencoder that the paper compares it with."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from ..core.checks import check_array, check_choice, check_count, check_memory, check_number, resolve_seed
+from ..core.estimator import Estimator
+from ..probes.symmetry import find_symmetries
+
+Counts = np.ndarray | Sequence[np.ndarray]
+MIN_BINS = 8
+_LOCAL_WINDOW_BINS, _FULL_WINDOW_BINS = 256, 1200
+_LOCAL_STEPS_PER_EPOCH = (10, 40)
+_MOVED_SHARES = {None: 0.0, "uniform": 1.0, "half_mass": 0.5}
+
+
+def check_counts(counts: Counts) -> list[np.ndarray]:
+    """Wells as a list of (electrodes, bins) arrays."""
+    if isinstance(counts, list | tuple) and len(counts):
+        wells = [check_array(f"counts[{index}]", well, ("electrodes", "bins")) for index, well in enumerate(counts)]
+    else:
+        wells = list(check_array("counts", counts, ("wells", "electrodes", "bins")))
+    for index, well in enumerate(wells):
+        if len(well) != len(wells[0]):
+            raise ValueError(
+                f"counts[{index}] has {len(well)} electrodes and counts[0] has {len(wells[0])}. Embed each layout "
+                "apart."
+            )
+        if well.shape[1] < MIN_BINS:
+            raise ValueError(
+                f"A well has {well.shape[1]} bins, and at least {MIN_BINS} are needed. Lower bin_ms, or record "
+                "for longer."
+            )
+    return wells
+
+
+class _WellAutoencoder(Estimator):
+    n_components: int
+    window_bins: int | None
+    batch_size: int
+    max_epochs: int
+    learning_rate: float
+    patience: int | None
+    device: str
+    random_state: int | None
+
+    @property
+    def _is_local(self) -> bool:
+        return False
+
+    def _builder(self, permutations: np.ndarray, n_bins: int) -> Callable[[], Any]:
+        raise NotImplementedError
+
+    def fit(
+        self, counts: Counts, y: Any = None, *, positions: np.ndarray | None = None, bin_ms: float | None = None
+    ) -> Self:
+        """Train on wells, without labels.
+
+        Parameters
+        ----------
+        counts : array of shape (wells, electrodes, bins), or a list of (electrodes, bins) arrays
+            Spike counts. Wells in a list may differ in length.
+        y : ignored
+        positions : array of shape (electrodes, 2), optional
+            In um. They give the well's symmetries, and let the model check and reorder the electrodes of other plates.
+        bin_ms : float, optional
+            The width of a bin. It is stored, so that analyzers are later binned alike.
+        """
+        from .network import fit_network
+
+        self._check_parameters()
+        wells = self._checked(counts)
+        n_electrodes, lengths = len(wells[0]), [well.shape[1] for well in wells]
+        if positions is not None:
+            positions = check_array("positions", positions, ("electrodes", "2"))
+            if positions.shape != (n_electrodes, 2):
+                raise ValueError(f"positions must have the shape ({n_electrodes}, 2), got {positions.shape}.")
+        if self._is_local:
+            n_bins = min(self.window_bins or _LOCAL_WINDOW_BINS, min(lengths) // 2)
+            n_steps = int(np.clip(sum(lengths) // (2 * n_bins * self.batch_size), *_LOCAL_STEPS_PER_EPOCH))
+            check_memory(20_000 * self.batch_size * n_bins, "A batch", "Lower batch_size or window_bins.")
+        else:
+            n_bins = min(self.window_bins or _FULL_WINDOW_BINS, *lengths)
+            n_steps = -(-sum(length // n_bins for length in lengths) // self.batch_size)
+            check_memory(
+                160 * n_electrodes * n_bins * self.n_components, "The network", "Lower n_components or window_bins."
+            )
+        assumptions = {
+            "n_electrodes": n_electrodes,
+            "positions_um": None if positions is None else positions.tolist(),
+            "window_bins": n_bins,
+            "bin_ms": None if bin_ms is None else check_number("bin_ms", bin_ms, above=0),
+        }
+        self.weights_, self.history_ = fit_network(
+            self._builder_for(assumptions),
+            wells,
+            batch_size=min(self.batch_size, max(len(wells), 8)),
+            steps_per_epoch=n_steps,
+            max_epochs=self.max_epochs,
+            learning_rate=self.learning_rate,
+            anneal=self._is_local,
+            patience=self.patience,
+            device=self.device,
+            seed=resolve_seed(self.random_state),
+        )
+        self.assumptions_ = assumptions
+        return self
+
+    def transform(self, counts: Counts) -> np.ndarray:
+        """Embed wells of any length, with their electrodes in the order of the training data.
+
+        Returns
+        -------
+        ndarray of shape (wells, n_components)
+        """
+        from ..core.training import restore_network
+        from .network import embed_all
+
+        self._check_fitted()
+        wells, assumed = self._checked(counts), self.assumptions_
+        if len(wells[0]) != assumed["n_electrodes"]:
+            raise ValueError(
+                f"The wells have {len(wells[0])} electrodes, and the model was fitted on "
+                f"{assumed['n_electrodes']}. Fit a model on them."
+            )
+        if not self._is_local and (shortest := min(well.shape[1] for well in wells)) < assumed["window_bins"]:
+            raise ValueError(
+                f"A well has {shortest} bins, and the model reads {assumed['window_bins']} at once. Fit one with "
+                "a lower window_bins."
+            )
+        return embed_all(restore_network(self._builder_for(assumed), self.weights_, self.device), wells)
+
+    def fit_transform(self, counts: Counts, y: Any = None, **fit_arguments: Any) -> np.ndarray:
+        """Train on wells, and embed them."""
+        return self.fit(counts, **fit_arguments).transform(counts)
+
+    def _builder_for(self, assumptions: dict[str, Any]) -> Callable[[], Any]:
+        positions = assumptions["positions_um"]
+        permutations = (
+            np.arange(assumptions["n_electrodes"])[None] if positions is None else find_symmetries(positions)[0]
+        )
+        return self._builder(permutations, assumptions["window_bins"])
+
+    def _checked(self, counts: Counts) -> list[np.ndarray]:
+        wells = check_counts(counts)
+        if self._is_local and (lowest := min(well.min() for well in wells)) < 0:
+            raise ValueError(
+                f"counts holds {lowest:g}. Pass spike counts as they are; the model normalizes them itself."
+            )
+        return wells
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_count("n_components", self.n_components)
+        check_count("batch_size", self.batch_size, at_least=2)
+        if self.window_bins is not None:
+            check_count("window_bins", self.window_bins, at_least=MIN_BINS)
+
+
+class RollAE(_WellAutoencoder):
+    """Embed wells so that it does not matter when the recording began or how the well is turned.
+
+    Parameters
+    ----------
+    n_components : int, default: 64
+        Size of the embedding, the paper's k.
+    encoder : {"local", "full"}, default: "local"
+        "full" is the paper's network, which reads and reconstructs whole rasters. "local" reads 64 bins at a time, and
+        learns from pairs of stretches of one well.
+    window_bins : int, optional
+        Length of the stretches to train on; by default 256 ("local") or 1200 ("full"), and less for short recordings.
+    shift_rate : float, default: 0.01
+        For "full", the share of shifts and symmetries sampled in training (the paper's tau). Embedding uses them all.
+    batch_size : int, default: 32
+        Wells in a step.
+    max_epochs : int, default: 10
+        For "local", an epoch is 10 to 40 steps, so that the time to train does not grow with a screen.
+    learning_rate : float, default: 0.005
+    patience : int or None, default: 5
+        Stop after this many epochs without a better loss on held-out wells. Needs 200 wells.
+    device : str, default: "auto"
+    random_state : int or None, default: None
+
+    Attributes
+    ----------
+    history_, weights_ : dict
+    assumptions_ : dict
+        The electrodes, the window and the bin width that the model was fitted with.
+
+    See Also
+    --------
+    spikelatent.embed_wells, spikelatent.StandardAutoencoder, spikelatent.select_well_model
+
+    References
+    ----------
+    Dey, Dreossi, Fox and Koller. Roll-AE: a spatiotemporal invariant autoencoder for uncovering neuronal
+    electrophysiological patterns.
+
+    Examples
+    --------
+    >>> import spikelatent as sl
+    >>> wells = sl.simulate_wells(n_per_class=2, seed=0)
+    >>> sl.RollAE(max_epochs=1, random_state=0).fit(wells.counts, positions=wells.positions).transform(wells.counts).shape
+    (32, 64)
+    """
+
+    def __init__(
+        self,
+        *,
+        n_components: int = 64,
+        encoder: str = "local",
+        window_bins: int | None = None,
+        shift_rate: float = 0.01,
+        batch_size: int = 32,
+        max_epochs: int = 10,
+        learning_rate: float = 5e-3,
+        patience: int | None = 5,
+        device: str = "auto",
+        random_state: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.encoder = encoder
+        self.window_bins = window_bins
+        self.shift_rate = shift_rate
+        self.batch_size = batch_size
+        self.max_epochs = max_epochs
+        self.learning_rate = learning_rate
+        self.patience = patience
+        self.device = device
+        self.random_state = random_state
+
+    @classmethod
+    def published(cls, **changes: Any) -> Self:
+        """The paper's settings (appendix D.2), with any `changes`. Its real data were in bins of 500 ms."""
+        return cls(
+            n_components=512, encoder="full", batch_size=64, max_epochs=200, learning_rate=1e-4, patience=None
+        ).set_params(**changes)
+
+    @property
+    def _is_local(self) -> bool:
+        return self.encoder == "local"
+
+    def _builder(self, permutations: np.ndarray, n_bins: int) -> Callable[[], Any]:
+        from .local_network import LocalAutoencoder
+        from .network import SetAutoencoder
+
+        if self._is_local:
+            return functools.partial(LocalAutoencoder, n_bins, self.n_components)
+        return functools.partial(SetAutoencoder, permutations, n_bins, self.n_components, self.shift_rate)
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_choice("encoder", self.encoder, ("local", "full"))
+        check_number("shift_rate", self.shift_rate, above=0, at_most=1)
+
+
+class StandardAutoencoder(_WellAutoencoder):
+    """The Roll-AE paper's baseline: a dense autoencoder of the raster, which is not invariant.
+
+    Parameters
+    ----------
+    augmentation : {None, "uniform", "half_mass"}, default: None
+        Train on a random shift and symmetry of each raster: always, or half the time.
+    n_components, window_bins, batch_size, max_epochs, learning_rate, patience, device, random_state
+        As for :class:`RollAE` with ``encoder="full"``. A longer recording gets the mean of its windows' embeddings.
+    """
+
+    def __init__(
+        self,
+        *,
+        augmentation: str | None = None,
+        n_components: int = 64,
+        window_bins: int | None = None,
+        batch_size: int = 64,
+        max_epochs: int = 20,
+        learning_rate: float = 1e-3,
+        patience: int | None = 5,
+        device: str = "auto",
+        random_state: int | None = None,
+    ) -> None:
+        self.augmentation = augmentation
+        self.n_components = n_components
+        self.window_bins = window_bins
+        self.batch_size = batch_size
+        self.max_epochs = max_epochs
+        self.learning_rate = learning_rate
+        self.patience = patience
+        self.device = device
+        self.random_state = random_state
+
+    @classmethod
+    def published(cls, **changes: Any) -> Self:
+        """The settings that the paper chose on synthetic data (table 1), with or without ``augmentation``."""
+        batch_size, learning_rate = (16, 1e-4) if changes.get("augmentation") else (8, 1e-3)
+        return cls(
+            n_components=256, batch_size=batch_size, max_epochs=200, learning_rate=learning_rate, patience=None
+        ).set_params(**changes)
+
+    def _builder(self, permutations: np.ndarray, n_bins: int) -> Callable[[], Any]:
+        from .network import PlainAutoencoder
+
+        return functools.partial(
+            PlainAutoencoder, permutations, n_bins, self.n_components, _MOVED_SHARES[self.augmentation]
+        )
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_choice("augmentation", self.augmentation, _MOVED_SHARES)

@@ -1,0 +1,127 @@
+"""The extensions ``well_embeddings`` and ``well_metrics``."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from spikeinterface.core import SortingAnalyzer
+from spikeinterface.core.sortinganalyzer import register_result_extension
+
+from ..core.extension import Extension
+from ..core.model_files import PathLike
+from ..core.spikes import Spikes
+from ..probes.wells import channel_wells
+from .estimator import RollAE
+from .metrics import Thresholds, measure_wells
+from .plates import Plate, embed_plate, embedding_table, fit_on_plate, resolve_bin_ms
+
+
+class ComputeWellEmbeddings(Extension):
+    """Embed each well with Roll-AE. After curation, the stored model embeds the wells again.
+
+    Parameters
+    ----------
+    bin_ms : float, optional
+        By default the model's, or 100.
+    model : RollAE or path, optional
+        A fitted model to apply. Without it, one is trained on this analyzer, and its embeddings are comparable with no
+        other's; see :func:`embed_wells`.
+    seed : int, optional
+    **settings
+        Arguments of :class:`RollAE`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each well. A well without spikes gets the embedding of silence and is listed in ``attrs["empty"]``.
+    """
+
+    extension_name = "well_embeddings"
+    estimator_class = RollAE
+
+    def _set_params(
+        self,
+        bin_ms: float | None = None,
+        model: RollAE | PathLike | None = None,
+        seed: int | None = None,
+        **settings: Any,
+    ) -> dict[str, Any]:
+        params = self._model_params(model, seed, settings)
+        return {"bin_ms": resolve_bin_ms(bin_ms, getattr(params["model"], "estimator", None)), **params}
+
+    def _compute(self, analyzer: SortingAnalyzer, model: RollAE) -> dict[str, Any]:
+        plate = Plate.from_analyzer(analyzer)
+        if not model.__sklearn_is_fitted__():
+            fit_on_plate(plate, model, self.params["bin_ms"])
+        table = embed_plate(plate, model, self.params["bin_ms"])
+        return self.pack(
+            {"embeddings": table.to_numpy(), "empty": table.index.isin(table.attrs["empty"])}, model, wells=plate.wells
+        )
+
+    def _get_data(self) -> pd.DataFrame:
+        return embedding_table(self.array("embeddings"), self.details["wells"], self.array("empty"))
+
+
+class ComputeWellMetrics(Extension):
+    """Measure rates, bursts, network bursts and synchrony in each well. The defaults are those of Axion's exports.
+
+    Parameters
+    ----------
+    active_rate_hz : float, default: 5 a minute
+        The least rate of an active electrode.
+    burst_min_spikes, burst_max_gap_ms : default: 5, 100.0
+        A burst is at least this many spikes on one electrode, with no longer gap.
+    network_min_spikes, network_max_gap_ms, network_min_share : default: 50, 100.0, 0.35
+        The same for all spikes of a well together, on at least this share of its electrodes.
+    synchrony_ms : float, default: 20.0
+        The bin in which electrodes are correlated.
+
+    Returns
+    -------
+    DataFrame
+        A row for each well. Counts and rates are 0 in a silent well; an average over nothing is NaN.
+    """
+
+    extension_name = "well_metrics"
+
+    def _set_params(
+        self,
+        active_rate_hz: float = 5 / 60,
+        burst_min_spikes: int = 5,
+        burst_max_gap_ms: float = 100.0,
+        network_min_spikes: int = 50,
+        network_max_gap_ms: float = 100.0,
+        network_min_share: float = 0.35,
+        synchrony_ms: float = 20.0,
+    ) -> dict[str, Any]:
+        return dataclasses.asdict(
+            Thresholds(
+                active_rate_hz,
+                burst_min_spikes,
+                burst_max_gap_ms,
+                network_min_spikes,
+                network_max_gap_ms,
+                network_min_share,
+                synchrony_ms,
+            )
+        )
+
+    def _compute(self, analyzer: SortingAnalyzer, model: None) -> dict[str, Any]:
+        names, wells = channel_wells(analyzer)
+        spikes = Spikes.from_analyzer(analyzer).regrouped(
+            np.asarray(analyzer.main_channel_indices, dtype=int), len(wells)
+        )
+        table = pd.DataFrame(measure_wells(spikes, wells, len(names), Thresholds(**self.params)))
+        return self.pack({"metrics": table.to_numpy("float64")}, wells=names, columns=list(table))
+
+    def _get_data(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            self.array("metrics"), pd.Index(self.details["wells"], name="well"), self.details["columns"]
+        )
+
+
+register_result_extension(ComputeWellEmbeddings)
+register_result_extension(ComputeWellMetrics)
+compute_well_embeddings = ComputeWellEmbeddings.function_factory()
+compute_well_metrics = ComputeWellMetrics.function_factory()

@@ -1,0 +1,232 @@
+"""From analyzers to counts and embeddings, for one plate or for a screen."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.spatial.distance import cdist
+from spikeinterface.core import SortingAnalyzer, get_global_job_kwargs
+from tqdm.auto import tqdm
+
+from ..core.checks import check_memory, check_number
+from ..core.model_files import PathLike
+from ..core.spikes import Spikes, check_analyzer, count_bins
+from ..probes.wells import WellSites, channel_wells
+from .estimator import RollAE
+
+DEFAULT_BIN_MS = 100.0
+_MAX_TRAINING_WELLS, _MAX_TRAINING_BINS = 2000, 4096
+_SAME_SITE_UM = 2.0
+
+
+@dataclass(frozen=True)
+class Plate:
+    """What a worker needs of an analyzer. The rows of `spikes` run over the sites of one well after another."""
+
+    name: str
+    spikes: Spikes
+    wells: list[str]
+    positions_um: np.ndarray
+
+    @classmethod
+    def from_analyzer(cls, analyzer: SortingAnalyzer, name: str = "The analyzer") -> Self:
+        sites = WellSites.from_analyzer(analyzer)
+        n_sites = len(sites.positions_um)
+        rows = (sites.well_of_channel * n_sites + sites.site_of_channel)[
+            np.asarray(analyzer.main_channel_indices, dtype=int)
+        ]
+        return cls(
+            name,
+            Spikes.from_analyzer(analyzer).regrouped(rows, len(sites.names) * n_sites),
+            sites.names,
+            sites.positions_um,
+        )
+
+    def counts(self, bin_ms: float, positions_um: Any) -> np.ndarray:
+        """(wells, sites, bins), with the sites in the order of `positions_um` and the segments joined."""
+        order, bin_s = site_order(self.name, self.positions_um, positions_um), self.spikes.bin_seconds(bin_ms)
+        lengths = [count_bins(duration, bin_s) for duration in self.spikes.durations_s]
+        check_memory(
+            (6 * self.spikes.n_rows + 8 * len(order)) * sum(lengths),
+            f"{self.name}, in {sum(lengths):,} bins,",
+            "Raise bin_ms.",
+        )
+        segments = [self.spikes.counts(index, 0.0, bin_s, n_bins, "uint16") for index, n_bins in enumerate(lengths)]
+        return np.concatenate(segments, axis=1).reshape(len(self.wells), len(order), -1)[:, order]
+
+
+def site_order(name: str, own_um: np.ndarray, wanted_um: Any) -> np.ndarray:
+    """Which of a plate's sites lies at each wanted position. A model without positions takes them as they are."""
+    if wanted_um is None:
+        return np.arange(len(own_um))
+    distances = cdist(wanted_um - np.min(wanted_um, axis=0), own_um - own_um.min(axis=0))
+    if len(own_um) != len(wanted_um) or distances.min(axis=1).max() > _SAME_SITE_UM:
+        raise ValueError(
+            f"{name} has wells of {_describe(own_um)}, and the model is for {_describe(wanted_um)}. "
+            "Embed each layout with a model of its own."
+        )
+    return distances.argmin(axis=1)
+
+
+def _describe(positions_um: Any) -> str:
+    width, height = np.ptp(positions_um, axis=0)
+    return f"{len(positions_um)} electrodes over {width:g} by {height:g} um"
+
+
+def resolve_bin_ms(bin_ms: float | None, model: RollAE | None) -> float:
+    fitted_ms = getattr(model, "assumptions_", {}).get("bin_ms")
+    if bin_ms is None:
+        return fitted_ms or DEFAULT_BIN_MS
+    if check_number("bin_ms", bin_ms, above=0) != (fitted_ms or bin_ms):
+        raise ValueError(
+            f"bin_ms is {bin_ms:g}, and the model was fitted on bins of {fitted_ms:g} ms. Leave bin_ms out."
+        )
+    return float(bin_ms)
+
+
+def embedding_table(embeddings: np.ndarray, wells: list[str], empty: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame(
+        embeddings, pd.Index(wells, name="well"), [f"z{index}" for index in range(embeddings.shape[1])]
+    )
+    table.attrs["empty"] = table.index[empty].tolist()
+    return table
+
+
+def embed_wells(
+    plates: Mapping[Any, SortingAnalyzer],
+    *,
+    model: RollAE | PathLike | None = None,
+    bin_ms: float | None = None,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    return_model: bool = False,
+    **settings: Any,
+) -> Any:
+    """Embed the wells of many plates with one model, so that their rows are comparable.
+
+    Training draws on at most 2,000 wells, and plates are binned one at a time in each job.
+
+    Parameters
+    ----------
+    plates : dict of SortingAnalyzer
+        By name. They may differ in duration and in their number of wells, but not in the layout of a well.
+    model : RollAE or path, optional
+        A fitted model to apply. Without it, one is trained.
+    bin_ms : float, optional
+        By default the model's, or 100.
+    seed : int, optional
+    n_jobs : int, optional
+        Plates at a time, through joblib.
+    return_model : bool, default: False
+    **settings
+        Arguments of :class:`RollAE`.
+
+    Returns
+    -------
+    embeddings : DataFrame
+        Indexed by plate and well. A well without spikes gets the embedding of silence and is listed in
+        ``embeddings.attrs["empty"]``.
+    model : RollAE
+        If `return_model` is set.
+    """
+    _check_plates(plates)
+    estimator = RollAE._given_or_new(model, seed, settings)
+    estimator._check_parameters()
+    bin_ms = resolve_bin_ms(bin_ms, estimator)
+
+    def over_plates(description: str, job: Any, names: list[Any], *arguments: Any) -> Iterator[Any]:
+        jobs = (delayed(job)(Plate.from_analyzer(plates[name], f"Plate {name!r}"), *arguments) for name in names)
+        results = Parallel(n_jobs, return_as="generator")(jobs)
+        return iter(tqdm(results, description, len(names), disable=not get_global_job_kwargs().get("progress_bar")))
+
+    names = list(plates)
+    if model is None:
+        positions_um = WellSites.from_analyzer(plates[names[0]]).positions_um
+        for name in names:
+            site_order(f"Plate {name!r}", WellSites.from_analyzer(plates[name]).positions_um, positions_um)
+        sampled = [
+            names[index] for index in np.unique(np.linspace(0, len(names) - 1, _MAX_TRAINING_WELLS // 8).astype(int))
+        ]
+        quota = _MAX_TRAINING_WELLS // len(sampled)
+        samples = over_plates(
+            "sample plates", training_sample, sampled, bin_ms, positions_um, quota, estimator.random_state
+        )
+        estimator.fit(
+            require_spikes([well for sample in samples for well in sample]), positions=positions_um, bin_ms=bin_ms
+        )
+    tables = list(over_plates("embed plates", embed_plate, names, estimator, bin_ms))
+    embeddings = _stack(names, tables)
+    embeddings.attrs["empty"] = [
+        (name, well) for name, table in zip(names, tables, strict=True) for well in table.attrs["empty"]
+    ]
+    return (embeddings, estimator) if return_model else embeddings
+
+
+def training_sample(
+    plate: Plate, bin_ms: float, positions_um: np.ndarray, max_wells: int, seed: int
+) -> list[np.ndarray]:
+    """Pieces of bounded length from the plate's wells that have spikes. A long recording gives several."""
+    counts, rng = plate.counts(bin_ms, positions_um), np.random.default_rng(seed)
+    n_pieces = max(counts.shape[2] // _MAX_TRAINING_BINS, 1)
+    pieces = [piece for well in counts for piece in np.array_split(well, n_pieces, axis=1) if piece.any()]
+    return [
+        pieces[index].astype(np.min_scalar_type(pieces[index].max()))
+        for index in rng.permutation(len(pieces))[:max_wells]
+    ]
+
+
+def require_spikes(sample: list[np.ndarray]) -> list[np.ndarray]:
+    if not sample:
+        raise ValueError("No well has any spikes to train on. Pass a model fitted on other plates.")
+    return sample
+
+
+def fit_on_plate(plate: Plate, model: RollAE, bin_ms: float) -> None:
+    sample = training_sample(plate, bin_ms, plate.positions_um, _MAX_TRAINING_WELLS, model.random_state or 0)
+    model.fit(require_spikes(sample), positions=plate.positions_um, bin_ms=bin_ms)
+
+
+def embed_plate(plate: Plate, model: RollAE, bin_ms: float) -> pd.DataFrame:
+    counts = plate.counts(bin_ms, model.assumptions_["positions_um"])
+    return embedding_table(model.transform(counts), plate.wells, counts.max(axis=(1, 2)) == 0)
+
+
+def well_table(plates: SortingAnalyzer | Mapping[Any, SortingAnalyzer]) -> pd.DataFrame:
+    """Describe the wells of an analyzer, or of a dict of them, with the index that their embeddings have.
+
+    Returns
+    -------
+    DataFrame
+        ``n_spikes``, ``empty``, and the well information from the file and the plate map, such as ``treatment``.
+    """
+    if isinstance(plates, Mapping):
+        _check_plates(plates)
+        return _stack(list(plates), [well_table(plate) for plate in plates.values()])
+    names, wells = channel_wells(plates)
+    unit_wells = wells[np.asarray(plates.main_channel_indices, dtype=int)]
+    n_spikes = np.bincount(unit_wells[plates.sorting.to_spike_vector()["unit_index"]], minlength=len(names))
+    table = pd.DataFrame({"n_spikes": n_spikes, "empty": n_spikes == 0}, pd.Index(names, name="well"))
+    first_channels = np.unique(wells, return_index=True)[1]
+    for name, values in plates.rec_attributes["properties"].items():
+        column = np.asarray(values)
+        per_well = column.ndim == 1 and pd.Series(column).equals(pd.Series(column[first_channels][wells]))
+        if per_well and name not in ("well", "group", "gain_to_uV", "offset_to_uV"):
+            table[name] = column[first_channels]
+    return table
+
+
+def _stack(names: list[Any], tables: list[pd.DataFrame]) -> pd.DataFrame:
+    # Not pd.concat's keys, which would spread a tuple such as (culture, day) over several levels.
+    stacked = pd.concat(tables)
+    plates = pd.Index(names, tupleize_cols=False).repeat([len(table) for table in tables])
+    return stacked.set_axis(pd.MultiIndex.from_arrays([plates, stacked.index], names=["plate", "well"]))
+
+
+def _check_plates(plates: Any) -> None:
+    if not isinstance(plates, Mapping) or not plates:
+        raise TypeError(f"plates must be a non-empty dict of analyzers by name, got {type(plates).__name__}.")
+    for name, plate in plates.items():
+        check_analyzer(plate, f"plates[{name!r}]")

@@ -1,0 +1,221 @@
+"""Pictures of plates, wells and screens."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.cluster import hierarchy
+from spikeinterface.core import SortingAnalyzer
+
+from ..core.checks import check_choice
+from ..core.decoding import feature_matrix, standardizer
+from ..core.extension import require_extension
+from ..core.spikes import Spikes
+from ..core.widgets import Widget, category_colors, plain_text, principal_plane, scatter_by_label
+from ..io.plate_maps import well_name
+from ..probes.wells import channel_wells
+from .evaluation import TreatmentTree, labels_for
+from .hits import hill
+from .plates import well_table
+
+
+class PlateWidget(Widget):
+    """Plot a number for each well, in the layout of the plate. Undefined values are grey.
+
+    Parameters
+    ----------
+    values : Series
+        Indexed by well. Wells not named like ``A1`` are drawn in rows of twelve.
+    **backend_kwargs
+        ``ax``, ``figsize`` and the other arguments of SpikeInterface's widgets.
+    """
+
+    panel_inches = (6.5, 4.0)
+
+    def __init__(self, values: pd.Series, **backend_kwargs: Any) -> None:
+        if not isinstance(values, pd.Series) or values.index.nlevels > 1:
+            raise TypeError(
+                "values must be a Series indexed by the wells of one plate, such as table.loc[plate][column]."
+            )
+        super().__init__({"values": values}, **backend_kwargs)
+
+    def draw(self, values: pd.Series) -> None:
+        names = [well_name(well) or "" for well in values.index]
+        if all(names):
+            rows, columns = np.array([(ord(name[0]) - ord("A"), int(name[1:]) - 1) for name in names]).T
+            self.ax.set_xticks(range(columns.max() + 1), range(1, columns.max() + 2))
+            self.ax.set_yticks(range(rows.max() + 1), [chr(ord("A") + row) for row in range(rows.max() + 1)])
+        else:
+            rows, columns = np.divmod(np.arange(len(values)), 12)
+            self.ax.set(xticks=[], yticks=[])
+            for well, row, column in zip(values.index, rows, columns, strict=True):
+                self.ax.text(column, row, plain_text(well), ha="center", va="center", bbox={"color": "white", "pad": 1})
+        grid = np.full((rows.max() + 1, columns.max() + 1), np.nan)
+        grid[rows, columns] = values
+        self.ax.set_facecolor("0.85")
+        self.figure.colorbar(self.ax.imshow(grid), ax=self.ax, label=plain_text(values.name or ""))
+
+
+class WellMetricsWidget(PlateWidget):
+    """Plot one column of ``well_metrics`` in the layout of the plate.
+
+    Parameters
+    ----------
+    analyzer : SortingAnalyzer
+    metric : str, default: "firing_rate_hz"
+    **backend_kwargs
+    """
+
+    def __init__(self, analyzer: SortingAnalyzer, metric: str = "firing_rate_hz", **backend_kwargs: Any) -> None:
+        metrics = require_extension(analyzer, "well_metrics").get_data()
+        check_choice("metric", metric, list(metrics))
+        super().__init__(metrics[metric], **backend_kwargs)
+
+
+class WellRasterWidget(Widget):
+    """Plot the spikes on each electrode of one well.
+
+    Parameters
+    ----------
+    analyzer : SortingAnalyzer
+    well : str
+    time_range_s : tuple of float, default: (0.0, 60.0)
+    segment_index : int, default: 0
+    **backend_kwargs
+    """
+
+    panel_inches = (8.0, 3.5)
+
+    def __init__(
+        self,
+        analyzer: SortingAnalyzer,
+        well: str,
+        time_range_s: tuple[float, float] = (0.0, 60.0),
+        segment_index: int = 0,
+        **backend_kwargs: Any,
+    ) -> None:
+        names, wells = channel_wells(analyzer)
+        well = str(well) if str(well) in names else well_name(well) or well
+        check_choice("well", well, names)
+        spikes, channels = Spikes.from_analyzer(analyzer), np.flatnonzero(wells == names.index(well))
+        times, on = (
+            spikes.times_s[segment_index],
+            np.asarray(analyzer.main_channel_indices, dtype=int)[spikes.rows[segment_index]],
+        )
+        limits = (time_range_s[0], min(time_range_s[1], spikes.durations_s[segment_index]))
+        shown = np.isin(on, channels) & (times >= limits[0]) & (times <= limits[1])
+        data = {
+            "times": times[shown],
+            "rows": np.searchsorted(channels, on[shown]),
+            "limits": limits,
+            "well": well,
+            "electrodes": np.asarray(analyzer.channel_ids)[channels],
+        }
+        super().__init__(data, **backend_kwargs)
+
+    def draw(
+        self, times: np.ndarray, rows: np.ndarray, limits: tuple[float, float], well: str, electrodes: np.ndarray
+    ) -> None:
+        self.ax.vlines(times, rows - 0.4, rows + 0.4, color="black", linewidth=0.4, rasterized=True)
+        step = -(-len(electrodes) // 16)
+        self.ax.set_yticks(range(0, len(electrodes), step), map(plain_text, electrodes[::step]), fontsize="small")
+        self.ax.set(
+            xlim=limits, ylim=(len(electrodes) - 0.5, -0.5), xlabel="time (s)", title=f"well {plain_text(well)}"
+        )
+
+
+class WellEmbeddingsWidget(Widget):
+    """Plot wells along the first two principal components of their embeddings.
+
+    Parameters
+    ----------
+    source : SortingAnalyzer or DataFrame
+        An analyzer with ``well_embeddings``, or any table of wells.
+    labels : array-like or str, optional
+        What to colour by. A string is a column of :func:`well_table`, or a level of the table's index. By default the
+        treatment or the plate, where known.
+    **backend_kwargs
+    """
+
+    panel_inches = (7.0, 4.5)
+
+    def __init__(self, source: SortingAnalyzer | pd.DataFrame, labels: Any = None, **backend_kwargs: Any) -> None:
+        if isinstance(source, pd.DataFrame | np.ndarray):
+            table = pd.DataFrame(source)
+            known: Mapping[str, Any] = table.index.to_frame()
+        else:
+            table, known = require_extension(source, "well_embeddings").get_data(), well_table(source)
+        if labels is None:
+            labels = next((name for name in ("treatment", "plate") if name in known), np.zeros(len(table)))
+        title = labels if isinstance(labels, str) else getattr(labels, "name", None)
+        if isinstance(labels, str):
+            check_choice("labels", labels, list(known))
+            labels = known[labels].map(lambda label: str(label) if isinstance(label, tuple) else label)
+        points = principal_plane(standardizer().fit_transform(feature_matrix(table)))
+        super().__init__(
+            {"points": points, "labels": labels_for(table, "labels", labels), "title": title}, **backend_kwargs
+        )
+
+    def draw(self, points: np.ndarray, labels: np.ndarray, title: str | None) -> None:
+        scatter_by_label(self.ax, points, labels, title and plain_text(title))
+        self.ax.set(xlabel="component 1", ylabel="component 2")
+
+
+class TreatmentTreeWidget(Widget):
+    """Plot the dendrogram that :func:`cluster_treatments` returns."""
+
+    def __init__(self, tree: TreatmentTree, **backend_kwargs: Any) -> None:
+        self.panel_inches = (6.0, 1.0 + 0.3 * len(tree.distances))
+        super().__init__({"tree": tree}, **backend_kwargs)
+
+    def draw(self, tree: TreatmentTree) -> None:
+        hierarchy.dendrogram(
+            tree.linkage,
+            labels=list(map(plain_text, tree.distances.index)),
+            orientation="right",
+            leaf_font_size=9,
+            ax=self.ax,
+        )
+        self.ax.set_xlabel("distance between centroids")
+
+
+class MetricScoresWidget(Widget):
+    """Plot the correlations that :func:`score_metric_prediction` returns."""
+
+    def __init__(self, scores: pd.Series, **backend_kwargs: Any) -> None:
+        self.panel_inches = (6.0, 1.0 + 0.2 * len(scores))
+        super().__init__({"scores": scores.dropna()}, **backend_kwargs)
+
+    def draw(self, scores: pd.Series) -> None:
+        self.ax.barh(list(map(plain_text, scores.index)), scores)
+        self.ax.axvline(0.75, color="0.3", linestyle=":")
+        self.ax.set(xlabel="r, predicted against measured", xlim=(min(scores.min(), 0), 1), ylim=(len(scores), -1))
+
+
+class DoseResponseWidget(Widget):
+    """Plot the two tables that :func:`dose_response` returns: wells as dots, and the curves that could be fitted."""
+
+    panel_inches = (7.0, 4.5)
+
+    def __init__(self, curves: pd.DataFrame, wells: pd.DataFrame, **backend_kwargs: Any) -> None:
+        super().__init__({"curves": curves, "wells": wells}, **backend_kwargs)
+
+    def draw(self, curves: pd.DataFrame, wells: pd.DataFrame) -> None:
+        treated, controls = wells[wells["dose"] > 0], wells.loc[wells["control"], "distance"]
+        self.ax.axhspan(controls.min(), controls.max(), color="0.92", zorder=0)
+        scatter_by_label(self.ax, treated[["dose", "distance"]].to_numpy(), treated["treatment"], size=28)
+        colors = category_colors(treated["treatment"])
+        for name, curve in curves.dropna().iterrows():
+            doses = np.geomspace(*treated.loc[treated["treatment"] == name, "dose"].agg(["min", "max"]))
+            self.ax.plot(doses, hill(doses, *curve[["bottom", "top", "ec50", "slope"]]), color=colors[name])
+        self.ax.set(xscale="log", xlabel="dose", ylabel="distance from the controls (grey: their own)")
+
+
+plot_plate = PlateWidget
+plot_well_metrics = WellMetricsWidget
+plot_well_raster = WellRasterWidget
+plot_well_embeddings = WellEmbeddingsWidget
+plot_treatment_tree = TreatmentTreeWidget
+plot_metric_scores = MetricScoresWidget
+plot_dose_response = DoseResponseWidget
