@@ -17,12 +17,21 @@ def localizer_case():
     return sl.VAELocalizer(max_epochs=2), (truth.recording, truth.peaks), {}
 
 
-CASES = [localizer_case]
+def wells_case(estimator):
+    return lambda: (estimator, (sl.simulate_wells(1, 40, seed=0).counts,), {})
 
 
-@pytest.fixture(params=CASES, ids=lambda case: case.__name__)
+CASES = {
+    "localizer": localizer_case,
+    "roll-ae": wells_case(sl.RollAE(max_epochs=1)),
+    "roll-ae as published": wells_case(sl.RollAE.published(n_components=8, max_epochs=1)),
+    "standard autoencoder": wells_case(sl.StandardAutoencoder(n_components=8, max_epochs=1)),
+}
+
+
+@pytest.fixture(params=CASES)
 def case(request):
-    estimator, arguments, keywords = request.param()
+    estimator, arguments, keywords = CASES[request.param]()
 
     def fit(seed=0, **changes):
         return clone(estimator).set_params(random_state=seed, **changes).fit(*arguments, **keywords)

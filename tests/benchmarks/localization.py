@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 import spikeinterface.core as si
 from probeinterface import generate_multi_columns_probe
-from probeinterface.neuropixels_tools import build_neuropixels_probe
 from spikeinterface.core.base import base_peak_dtype
 from spikeinterface.generation import generate_drifting_recording
 from spikeinterface.preprocessing import compute_motion
@@ -59,14 +58,16 @@ def dead_channels():
         case, true_um = make_case(probe, 20, 0)
         traces, positions = case.recording.get_traces(), case.recording.get_channel_locations()
         live = np.random.default_rng(0).permutation(len(positions)) >= 0.2 * len(positions)
-        traces[:, ~live] = 0
+        traces = traces * live
+        recording = si.NumpyRecording([traces], case.recording.sampling_frequency)
+        recording.set_probe(case.recording.get_probe())
         peaks = case.peaks.copy()
         distances = np.linalg.norm(positions[:, None] - positions, axis=2)[peaks["channel_index"]]
         near = live & (distances <= np.where(live, distances, np.inf).min(axis=1, keepdims=True) + 10)
         peaks["channel_index"] = np.where(near, traces[peaks["sample_index"]], np.inf).argmin(axis=1)
-        rows.append({"probe": probe, "dead": "flat"} | compare(case.recording, peaks, true_um))
+        rows.append({"probe": probe, "dead": "flat"} | compare(recording, peaks, true_um))
         peaks["channel_index"] = np.cumsum(live)[peaks["channel_index"]] - 1
-        kept = case.recording.select_channels(case.recording.channel_ids[live])
+        kept = recording.select_channels(recording.channel_ids[live])
         rows.append({"probe": probe, "dead": "removed"} | compare(kept, peaks, true_um))
     show(rows)
 
@@ -117,14 +118,18 @@ def noise_case(n_columns, n_rows, duration_s, peaks_per_s, pitch_um, in_memory):
 def speed():
     """microseconds a spike with a fitted model, training time, and memory"""
     rows = []
-    for shape, duration_s in [((10, 10), 60), ((2, 192), 20), ((16, 24), 20), ((64, 64), 4)]:
+    for shape, duration_s in [((10, 10), 60), ((2, 192), 20), ((16, 24), 20), ((32, 32), 8)]:
         recording, peaks = noise_case(*shape, duration_s, 20_000 / duration_s, 15, in_memory=True)
         model = sl.VAELocalizer(max_epochs=1, random_state=0).fit(recording, peaks[::10])
         row = {"channels": f"{shape[0]} x {shape[1]}"}
         for method, arguments in [("vae", {"model": model}), ("center_of_mass", {})]:
             runs = [timed(localize_peaks, recording, peaks, method=method, method_kwargs=arguments) for _ in range(3)]
             row[method] = 1e6 * min(seconds for _, seconds in runs) / len(peaks)
-        rows.append(row | {"ratio": row["vae"] / row["center_of_mass"]})
+        # Reading the chunks and setting up cost the same for any number of spikes, so the slope is a spike's own cost.
+        few, many = (min(timed(model.transform, recording, np.repeat(peaks, n))[1] for _ in range(3)) for n in (1, 4))
+        rows.append(
+            row | {"ratio": row["vae"] / row["center_of_mass"], "one_more_spike": 1e6 * (many - few) / (3 * len(peaks))}
+        )
     show(rows)
 
     case, _ = make_case(PROBES[0], 10, 0)
@@ -143,8 +148,7 @@ def speed():
 
 def motion():
     """root mean square error in um of the motion that Dredge estimates from each method's positions"""
-    probe = build_neuropixels_probe("NP1000").get_slice(np.arange(128))
-    probe.set_device_channel_indices(np.arange(128))
+    probe = sl.neuropixels_probe("NP1000", 128)
     for seed in (0, 1):
         drift = {
             "drift_mode": "zigzag",

@@ -1,0 +1,163 @@
+"""Roll-AE against its controls. The defaults were chosen on seed 100, and with the development plates in view."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.decomposition import PCA
+from sklearn.model_selection import train_test_split
+
+import spikelatent as sl
+from spikelatent.core.decoding import fit_classifier
+from spikelatent.core.training import restore_network
+
+from .common import data_path, main, show, timed
+
+
+def classes():
+    """accuracy on 16 classes of 250 wells; neither network nor classifier sees the test wells"""
+    for seed in (0, 1):
+        wells = sl.simulate_wells(250, seed=seed)
+        train, test = train_test_split(np.arange(4000), test_size=0.3, stratify=wells.labels, random_state=seed)
+        models = {
+            "defaults": sl.RollAE(),
+            "untrained": sl.RollAE(max_epochs=0),
+            "standard autoencoder": sl.StandardAutoencoder(),
+            "with augmentation": sl.StandardAutoencoder(augmentation="uniform"),
+            "published, k=64, 20 epochs": sl.RollAE.published(n_components=64, max_epochs=20),
+        }
+        features, seconds = (
+            {
+                "PCA": PCA(64, random_state=0)
+                .fit(wells.counts[train].reshape(len(train), -1))
+                .transform(wells.counts.reshape(4000, -1))
+            },
+            {},
+        )
+        for name, model in models.items():
+            _, seconds[name] = timed(
+                model.set_params(random_state=seed).fit, wells.counts[train], positions=wells.positions
+            )
+            features[name] = model.transform(wells.counts)
+        show(
+            {
+                "seed": seed,
+                "features": name,
+                "fit_s": seconds.get(name),
+                "accuracy": fit_classifier(values[train], wells.labels[train]).score(values[test], wells.labels[test]),
+            }
+            for name, values in features.items()
+        )
+
+
+def development():
+    """telling days 5, 7, 9 and 12 apart; each culture is left out of both network and classifier in turn"""
+    plates = {
+        path.stem: sl.read_mea_h5(path)
+        for path in sorted(data_path("plates/development").glob("*.h5"))
+        if "DIV02" not in path.name
+    }
+    metrics = pd.concat({name: sl.compute_well_metrics(plate) for name, plate in plates.items()})
+    names = metrics.index.get_level_values(0)
+    days, cultures = (
+        np.array([int(name.split("DIV")[1][:2]) for name in names]),
+        np.array([name.split("_")[1] for name in names]),
+    )
+    correct = []
+    for seed, culture in enumerate(np.unique(cultures)):
+        _, model = sl.embed_wells(
+            {name: plate for name, plate in plates.items() if culture not in name}, seed=seed, return_model=True
+        )
+        embeddings, test = sl.embed_wells(plates, model=model), cultures == culture
+        values = embeddings.to_numpy()
+        correct += list(fit_classifier(values[~test], days[~test], cultures[~test]).predict(values[test]) == days[test])
+    controls = {
+        "untrained": sl.embed_wells(plates, seed=0, max_epochs=0),
+        "well_metrics": metrics,
+        "firing rate": metrics[["firing_rate_hz"]],
+    }
+    show(
+        [
+            {"defaults": np.mean(correct)}
+            | {name: sl.classify_wells(table, days, cultures).accuracy for name, table in controls.items()}
+        ]
+    )
+    scores = sl.score_metric_prediction(embeddings, metrics)
+    print(
+        f"{(scores > 0.75).sum()} of {len(scores)} metrics with r above 0.75; the worst: "
+        f"{scores.tail(5).round(2).to_dict()}"
+    )
+
+
+def compounds():
+    """hits at each age, and false hits when the controls are split at random into two halves, 100 times"""
+    plates = {
+        int(path.name.split("DIV")[1][:2]): sl.read_mea_h5(path)
+        for path in sorted(data_path("plates/compounds").glob("*.h5"))
+    }
+    embeddings, rng = sl.embed_wells(plates, seed=0), np.random.default_rng(0)
+    for day, plate in plates.items():
+        wells, table = sl.well_table(plate), embeddings.loc[day]
+        hits = sl.find_hits(table, wells["treatment"], wells["control"])
+        curves, _ = sl.dose_response(table, wells["treatment"], wells["dose"], wells["control"])
+        false = [
+            sl.find_hits(table[wells["control"]], rng.permutation(list("ab" * 6)), "a")["hit"].any() for _ in range(100)
+        ]
+        sides = sl.find_hits(table[wells["control"]], wells.index[wells["control"]].str[1:], "1")
+        print(day, "hits", list(hits.index[hits["hit"]]), "dose", list(curves.index[curves["p_adjusted"] <= 0.05]))
+        print(
+            "   false hits", sum(false), "first against last column of controls: p =", sides["p_value"].iloc[0].round(3)
+        )
+
+
+def speed():
+    """the published encoder against passing each shift, reading against pandas, and a fit of 8,000 wells"""
+    wells = sl.simulate_wells(1, 1200, seed=0)
+    model = sl.RollAE.published(max_epochs=0, random_state=0).fit(wells.counts, positions=wells.positions)
+    network = restore_network(model._builder_for(model.assumptions_), model.weights_, "cpu")
+    fast, fast_s = timed(model.transform, wells.counts)
+
+    def each_shift(index):
+        raster = network.normalized(torch.tensor(wells.counts[index, None]).float())
+        return network.encoder(network.members(raster, np.arange(4800)[None])[0]).mean(dim=0).numpy()
+
+    slow, slow_s = timed(lambda: [each_shift(index) for index in range(4)])
+    show(
+        [
+            {
+                "fast_s": fast_s / 16,
+                "slow_s": slow_s / 4,
+                "ratio": 4 * slow_s / fast_s,
+                "difference_ppm": 1e6 * np.abs(fast[:4] - slow).max() / np.abs(fast).max(),
+            }
+        ]
+    )
+
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "plate.csv"
+        table = pd.DataFrame(
+            {
+                "Investigator": "",
+                "nobody": "",
+                "Time (s)": np.sort(rng.uniform(0, 900, 10**6)).round(5),
+                "Electrode": rng.choice(sl.plate_probe(48).contact_ids, 10**6),
+                "Amplitude (mV)": 0.025,
+            }
+        )
+        table.iloc[0, :2] = "Actual File Section Run", "0s to 15m0s"
+        table.to_csv(path, index=False, lineterminator="\r\n")
+        ours, theirs = (
+            min(timed(read, path)[1] for _ in range(3))
+            for read in (sl.read_axion, lambda file: pd.read_csv(file, low_memory=False))
+        )
+    show([{"read_axion_s": ours, "read_csv_s": theirs, "ratio": ours / theirs}])
+
+    wells = sl.simulate_wells(500, seed=0)
+    show([{"fit_and_embed_8000_wells_s": timed(sl.RollAE(random_state=0).fit_transform, wells.counts)[1]}])
+
+
+if __name__ == "__main__":
+    main(classes, development, compounds, speed)

@@ -1,0 +1,133 @@
+"""One suite of checks for every extension, on an analyzer with two segments, string ids, a silent unit and no traces."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import spikeinterface.core as si
+
+import spikelatent as sl
+from spikelatent.core.extension import Extension
+
+SETTINGS = {
+    "well_metrics": {},
+    "well_embeddings": {"seed": 0, "max_epochs": 1, "batch_size": 4, "window_bins": 16},
+}
+UNITS = ["01", "NA", "c", "d", "e", "f", "g", "silent"]
+every_format = pytest.mark.parametrize("storage", ["memory", "binary_folder", "zarr"])
+pytestmark = pytest.mark.parametrize("name", SETTINGS)
+
+
+def make_analyzer(name, storage="memory", folder=None):
+    rng = np.random.default_rng(0)
+    segments = [
+        {
+            unit: np.sort(rng.integers(length, size=0 if unit == "silent" else 60 + 20 * index))
+            for index, unit in enumerate(UNITS)
+        }
+        for length in (20_000, 13_000)
+    ]
+    sorting = si.NumpySorting.from_unit_dict(segments, 1000.0)
+    sorting.set_property("well", ["01"] * 4 + ["NA"] * 4)
+    analyzer = sl.analyzer_from_sorting(
+        sorting, durations=[20.0, 13.0], format=storage, folder=None if storage == "memory" else folder
+    )
+    compute(analyzer, name)
+    return analyzer
+
+
+def compute(analyzer, name, **changes):
+    for parent in si.sortinganalyzer.get_extension_class(name).depend_on:
+        if not analyzer.has_extension(parent):
+            compute(analyzer, parent)
+    return analyzer.compute(name, **SETTINGS[name] | changes)
+
+
+def result(analyzer, name):
+    return analyzer.get_extension(name).get_data()
+
+
+def reloaded(analyzer):
+    return analyzer if analyzer.format == "memory" else si.load_sorting_analyzer(analyzer.folder)
+
+
+def assert_equal(first, second):
+    if isinstance(first, pd.DataFrame):
+        pd.testing.assert_frame_equal(first, second, atol=1e-5)
+    else:
+        np.testing.assert_allclose(first, second, atol=1e-5)
+
+
+@every_format
+def test_survives_reloading_and_copying(name, storage, tmp_path):
+    expected, analyzer = result(make_analyzer(name), name), reloaded(make_analyzer(name, storage, tmp_path / "a"))
+    copies = [
+        analyzer,
+        analyzer.copy(),
+        *(reloaded(analyzer.save_as(to, tmp_path / to)) for to in ("zarr", "binary_folder")),
+    ]
+    for copy in copies:
+        assert_equal(result(copy, name), expected)
+    assert not list(tmp_path.rglob("*.pkl")) + list(tmp_path.rglob("*.pickle"))
+    assert getattr(sl, f"plot_{name}")(analyzer).figure.axes
+    analyzer.delete_extension(name)
+    assert not reloaded(analyzer).has_extension(name)
+
+
+@every_format
+@pytest.mark.parametrize("curation", ["select", "merge", "hard merge", "split"])
+def test_rows_belong_to_the_right_units_after_curation(name, storage, curation, tmp_path):
+    analyzer = reloaded(make_analyzer(name, storage, tmp_path / "a"))
+    to = {"format": storage, "folder": None if storage == "memory" else tmp_path / "b"}
+    curated = reloaded(
+        {
+            "select": lambda: analyzer.select_units(["g", "01", "d", "silent"], **to),
+            "merge": lambda: analyzer.merge_units([["01", "c"]], **to),
+            "hard merge": lambda: analyzer.merge_units([["01", "c"]], merging_mode="hard", **to),
+            "split": lambda: analyzer.split_units({"NA": [np.arange(0, 160, 2), np.arange(1, 160, 2)]}, **to),
+        }[curation]()
+    )
+    extension, fresh = curated.get_extension(name), curated.copy()
+    fresh.extensions.clear()
+    own = {
+        key: value for key, value in SETTINGS[name].items() if key in extension.get_default_params() and key != "seed"
+    }
+    for parent in extension.depend_on:
+        compute(fresh, parent)
+    fresh.compute(name, **own, **({"model": extension.get_model()} if extension.estimator_class else {}))
+    assert_equal(extension.get_data(), result(fresh, name))
+
+
+@every_format
+@pytest.mark.parametrize("fault", ["typo", "interrupt", "full disk"])
+def test_a_failed_recompute_loses_nothing(name, storage, fault, tmp_path, monkeypatch):
+    def fail(*arguments, **keywords):
+        raise {"interrupt": KeyboardInterrupt, "full disk": OSError}[fault]
+
+    analyzer = make_analyzer(name, storage, tmp_path / "a")
+    expected, arguments = result(analyzer, name), SETTINGS[name] | ({"typo": 1} if fault == "typo" else {})
+    with monkeypatch.context() as patch:
+        patch.setattr(Extension, "_save_run_info" if fault == "full disk" else "_run", fail)
+        # In memory, SpikeInterface's own compute() drops the old result whatever we do.
+        for recompute in [
+            getattr(sl, f"compute_{name}"),
+            *[lambda a, **k: a.compute(name, **k)] * (storage != "memory"),
+        ]:
+            with pytest.raises((TypeError, KeyboardInterrupt, OSError)):
+                recompute(analyzer, **arguments)
+    assert_equal(result(analyzer, name), expected)
+    assert_equal(result(reloaded(analyzer), name), expected)
+
+
+def test_a_stored_result_is_read_without_torch_or_its_analyzer(name, tmp_path):
+    make_analyzer(name, "binary_folder", tmp_path / "a")
+    code = (
+        "import sys, spikelatent, spikeinterface.core as si;"
+        f"si.load_sorting_analyzer(sys.argv[1]).get_extension({name!r}).get_data(); print('torch' in sys.modules)"
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", code, tmp_path / "a"], capture_output=True, text=True, check=True).stdout
+        == "False\n"
+    )

@@ -1,0 +1,45 @@
+"""
+A drug screen on multiwell plates
+=================================
+
+Embed the wells of several plates with one model, and find the compounds that act.
+"""
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import spikeinterface.core as si
+
+import spikelatent as sl
+
+si.set_global_job_kwargs(progress_bar=False)
+# your data: {path.stem: sl.read_axion(path, plate_map="map.csv") for path in Path("exports").glob("*_spike_list.csv")}
+plates = {f"plate {number}": sl.simulate_plate(seed=number) for number in (1, 2)}
+
+# %%
+# Look at the data first. ``well_table`` holds what the file and the plate map say of each well.
+
+wells = sl.well_table(plates)
+metrics = pd.concat({name: sl.compute_well_metrics(plate) for name, plate in plates.items()})
+sl.plot_well_raster(plates["plate 1"], "A1")
+sl.plot_well_metrics(plates["plate 1"], "network_burst_rate_hz")
+
+# %%
+# One model for all plates makes their rows comparable. ``model.save(path)`` keeps it for later plates.
+
+embeddings, model = sl.embed_wells(plates, seed=0, return_model=True)
+sl.plot_well_embeddings(embeddings, wells["treatment"])
+
+# %%
+# Each treatment is tested against the controls on its own plates. The inert compound should be no hit.
+
+print(sl.find_hits(embeddings, wells["treatment"], controls=wells["control"]))
+sl.plot_dose_response(*sl.dose_response(embeddings, wells["treatment"], wells["dose"], controls=wells["control"]))
+sl.plot_treatment_tree(sl.cluster_treatments(embeddings, wells["treatment"]))
+
+# %%
+# Compare with the classic metrics, leaving out one plate at a time, and see which of them the embeddings hold.
+
+for name, features in {"embeddings": embeddings, "metrics": metrics}.items():
+    print(name, sl.classify_wells(features, wells["treatment"], groups="plate"))
+sl.plot_metric_scores(sl.score_metric_prediction(embeddings, metrics))
+plt.show()
