@@ -106,7 +106,13 @@ def compounds():
             sl.find_hits(table[wells["control"]], rng.permutation(list("ab" * 6)), "a")["hit"].any() for _ in range(100)
         ]
         sides = sl.find_hits(table[wells["control"]], wells.index[wells["control"]].str[1:], "1")
-        print(day, "hits", list(hits.index[hits["hit"]]), "dose", list(curves.index[curves["p_adjusted"] <= 0.05]))
+        print(
+            day,
+            "hits",
+            ", ".join(hits.index[hits["hit"]]),
+            "dose",
+            ", ".join(curves.index[curves["p_adjusted"] <= 0.05]),
+        )
         print(
             "   false hits", sum(false), "first against last column of controls: p =", sides["p_value"].iloc[0].round(3)
         )

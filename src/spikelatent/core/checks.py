@@ -40,6 +40,11 @@ def check_count(name: str, value: Any, *, at_least: int = 1) -> int:
     return int(value)
 
 
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+
+
 def check_sizes(name: str, value: Any) -> tuple[int, ...]:
     """Return a non-empty sequence of counts, such as the widths of layers, as a tuple."""
     if not isinstance(value, list | tuple | np.ndarray) or len(value) == 0:

@@ -1,5 +1,6 @@
 """The base of every estimator: fitted state as plain arrays and JSON, so that it is stored without pickles."""
 
+import copy
 import os
 from importlib.metadata import version
 from typing import Any, ClassVar, Self
@@ -48,7 +49,8 @@ class Estimator(BaseEstimator):
     def _check_parameters(self) -> None:
         """Check the settings that all estimators have. Subclasses add their own."""
         settings = self.get_params()
-        check_count("max_epochs", settings["max_epochs"], at_least=0)
+        if settings["max_epochs"] is not None or type(self)().max_epochs is not None:
+            check_count("max_epochs", settings["max_epochs"], at_least=0)
         check_number("learning_rate", settings["learning_rate"], above=0)
         if settings["patience"] is not None:
             check_count("patience", settings["patience"])
@@ -74,6 +76,45 @@ class Estimator(BaseEstimator):
             raise TypeError(f"model must be a fitted {cls.__name__} or the path of one, got a {type(model).__name__}.")
         model._check_fitted()
         return model
+
+
+class UnitEstimator(Estimator):
+    """An estimator for one set of units. Its weights named ``unit_*`` have a row for each."""
+
+    def _for_units(self, unit_ids: list[str], parents: list[list[int]]) -> Self:
+        """A copy for curated units, each of which takes the mean of its parents' own weights."""
+        model = copy.copy(self)
+        model.assumptions_ = self.assumptions_ | {"n_units": len(unit_ids), "unit_ids": unit_ids}
+        model.weights_ = {
+            name: np.array([weight[rows].mean(axis=0) for rows in parents]) if name.startswith("unit_") else weight
+            for name, weight in self.weights_.items()
+        }
+        return model
+
+
+def check_same_units(n_units: int, unit_ids: list[str] | None, assumptions: dict[str, Any]) -> None:
+    known = assumptions["unit_ids"]
+    if n_units != assumptions["n_units"]:
+        raise ValueError(
+            f"The data have {n_units} units, and the model is for {assumptions['n_units']}. A model fits one set "
+            "of units."
+        )
+    if known and unit_ids and list(unit_ids) != known:
+        own, expected = next(pair for pair in zip(unit_ids, known, strict=True) if pair[0] != pair[1])
+        raise ValueError(
+            f"The data have unit {own!r} where the model has {expected!r}. Select the same units in the same order."
+        )
+
+
+def resolve_bin_ms(bin_ms: float | None, model: Estimator | None, default_ms: float) -> float:
+    fitted_ms = getattr(model, "assumptions_", {}).get("bin_ms")
+    if bin_ms is None:
+        return fitted_ms or default_ms
+    if check_number("bin_ms", bin_ms, above=0) != (fitted_ms or bin_ms):
+        raise ValueError(
+            f"bin_ms is {bin_ms:g}, and the model was fitted on bins of {fitted_ms:g} ms. Leave bin_ms out."
+        )
+    return float(bin_ms)
 
 
 def restore_estimator(description: dict[str, Any], weights: dict[str, np.ndarray], source: str) -> Any:

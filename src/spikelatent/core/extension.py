@@ -14,6 +14,7 @@ from .model_files import FORMAT_VERSION, check_format_version, to_json_types
 from .spikes import check_analyzer
 
 _WEIGHTS = "weights."
+_MAX_COPIED_BYTES = 2**27
 
 
 class _GivenModel(str):
@@ -43,8 +44,11 @@ class Extension(host.StagedExtension):
     def _run(self, verbose: bool = False, **job_kwargs: Any) -> None:
         self.data = self._compute(self.sorting_analyzer, self._model_to_run())
 
-    def _curated(self, analyzer: SortingAnalyzer) -> dict[str, Any]:
-        """The result for an analyzer with other units. Unless overridden, the stored model is applied to them."""
+    def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> dict[str, Any]:
+        """The result for an analyzer with other units. Unless overridden, the stored model is applied to them.
+
+        For each unit, `parents` has the old rows that it comes from, and `is_new` whether a merge or split made it.
+        """
         return self._compute(analyzer, self.get_model() if self.estimator_class else None)
 
     def get_model(self) -> Any:
@@ -59,11 +63,13 @@ class Extension(host.StagedExtension):
         return self.data["details"]
 
     def array(self, name: str) -> np.ndarray:
-        """A copy of a stored array, so that a caller cannot change the result."""
-        return np.array(self.data[name])
+        """A copy of a stored array, so that a caller cannot change the result; or, if it is large, a read-only view."""
+        view = np.asarray(self.data[name]).view()
+        view.flags.writeable = False
+        return view if view.nbytes > _MAX_COPIED_BYTES else np.array(view)
 
     @staticmethod
-    def pack(arrays: dict[str, np.ndarray], model: Estimator | None = None, **details: Any) -> dict[str, Any]:
+    def pack(arrays: dict[str, Any], model: Estimator | None = None, **details: Any) -> dict[str, Any]:
         if model is not None:
             details["model"] = model.describe()
             arrays = arrays | {_WEIGHTS + name: weight for name, weight in model.weights_.items()}
@@ -105,7 +111,11 @@ class Extension(host.StagedExtension):
             del self._selected
 
     def _select_units_extension_data(self, unit_ids: Any) -> dict[str, Any]:
-        return self.data if np.array_equal(unit_ids, self.sorting_analyzer.unit_ids) else self._curated(self._selected)
+        return (
+            self.data
+            if np.array_equal(unit_ids, self.sorting_analyzer.unit_ids)
+            else self._with_lineage(self._selected, {})
+        )
 
     def _merge_extension_data(
         self,
@@ -115,12 +125,20 @@ class Extension(host.StagedExtension):
         *unused: Any,
         **job_kwargs: Any,
     ) -> dict[str, Any]:
-        return self._curated(new_sorting_analyzer)
+        return self._with_lineage(new_sorting_analyzer, dict(zip(new_unit_ids, merge_unit_groups, strict=True)))
 
     def _split_extension_data(
         self, split_units: Any, new_unit_ids: Any, new_sorting_analyzer: SortingAnalyzer, **job_kwargs: Any
     ) -> dict[str, Any]:
-        return self._curated(new_sorting_analyzer)
+        families = zip(split_units, new_unit_ids, strict=True)
+        return self._with_lineage(
+            new_sorting_analyzer, {child: [parent] for parent, children in families for child in children}
+        )
+
+    def _with_lineage(self, analyzer: SortingAnalyzer, origins: dict[Any, Any]) -> dict[str, Any]:
+        row_of = {unit: row for row, unit in enumerate(self.sorting_analyzer.unit_ids)}
+        parents = [[row_of[parent] for parent in origins.get(unit, [unit])] for unit in analyzer.unit_ids]
+        return self._curated(analyzer, parents, np.array([unit in origins for unit in analyzer.unit_ids], dtype=bool))
 
     def commit(self, save: bool = True) -> None:
         """Make this finished result the analyzer's, and remove the results that were derived from the old one."""

@@ -89,7 +89,10 @@ class StagedExtension(AnalyzerExtension):
             return
         if self.sorting_analyzer.is_read_only():
             raise ValueError(f"The analyzer in {self.folder} is read-only. Save a copy with analyzer.save_as().")
-        self.data = {name: value if isinstance(value, dict) else np.array(value) for name, value in self.data.items()}
+        self.data = {
+            name: value if isinstance(value, dict) else np.require(value, requirements="OE")
+            for name, value in self.data.items()
+        }
         target = Path(self.folder) / "extensions" / self.extension_name
         target.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".saving-", dir=Path(self.folder).parent) as scratch:

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from spikeinterface.core import get_global_job_kwargs
 from torch import nn
-from tqdm.auto import tqdm
+
+from .progress import progress
 
 # torch's generator and thread count belong to the process, so fits in several threads take turns.
 _TORCH_STATE = threading.RLock()
@@ -63,8 +63,8 @@ class Descent:
         value = _finite(loss.item())
         self.n_taken += 1
         if self.n_steps is not None:
-            progress = min(self.n_taken / (self.n_steps + 1), 1.0)
-            factor = min(10 * progress, 1.0) * (1 + math.cos(math.pi * progress)) / 2
+            done = min(self.n_taken / (self.n_steps + 1), 1.0)
+            factor = min(10 * done, 1.0) * (1 + math.cos(math.pi * done)) / 2
             self.optimizer.param_groups[0]["lr"] = self.learning_rate * factor
         self.optimizer.zero_grad()
         loss.backward()
@@ -90,7 +90,7 @@ def train(
     """
     history: dict[str, list[float]] = defaultdict(list)
     best_loss, best_epoch, best_weights = math.inf, 0, None
-    with tqdm(range(max_epochs), desc=description, disable=not get_global_job_kwargs().get("progress_bar")) as epochs:
+    with progress(range(max_epochs), description, max_epochs) as epochs:
         for epoch in epochs:
             network.train()
             steps = list(run_epoch())
@@ -127,10 +127,11 @@ def export_weights(network: nn.Module) -> dict[str, np.ndarray]:
 
 def restore_network(build: Callable[[], Network], weights: dict[str, np.ndarray], device: str) -> Network:
     """Build a network for inference, with stored weights. `weights` may hold other arrays too."""
-    with seeded(0):  # building draws initial weights, which must not advance the caller's generator
+    with torch.device("meta"):  # skips drawing initial weights, which takes time and the caller's random numbers
         network = build()
     try:
-        network.load_state_dict({name: torch.tensor(weights[name]) for name in network.state_dict()})
+        stored = {name: torch.from_numpy(np.require(weights[name], requirements="W")) for name in network.state_dict()}
+        network.load_state_dict(stored, assign=True)
     except (KeyError, RuntimeError) as error:
         raise ValueError(
             f"The weights do not match the model's settings. Fit it again after set_params(). ({error})"

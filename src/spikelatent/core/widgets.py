@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from spikeinterface.widgets.base import BaseWidget
 
+from .checks import check_choice, check_labels
+
 
 class Widget(BaseWidget):
     """A SpikeInterface widget whose `draw` gets the entries of its data as arguments, and `n_panels` axes in a row."""
@@ -40,6 +42,18 @@ def category_colors(labels: Any) -> dict[Any, Any]:
     distinct = np.unique(np.asarray(labels))
     palette = colormaps["tab10" if len(distinct) <= 10 else "tab20"]
     return {label: palette(index % palette.N) for index, label in enumerate(distinct)}
+
+
+def unit_labels(analyzer: Any, labels: Any) -> np.ndarray:
+    """A label for each unit, from a unit property's name or from the labels themselves; the same for all if None."""
+    if isinstance(labels, str):
+        check_choice("labels", labels, list(analyzer.sorting.get_property_keys()))
+        labels = analyzer.sorting.get_property(labels)
+    return (
+        np.zeros(analyzer.get_num_units())
+        if labels is None
+        else check_labels("labels", labels, analyzer.get_num_units())
+    )
 
 
 def plain_text(label: Any) -> str:
@@ -82,7 +96,7 @@ def principal_plane(values: np.ndarray) -> np.ndarray:
 
 
 def scatter_by_label(
-    ax: Any, points: np.ndarray, labels: Any, legend_title: str | None = None, size: float = 18
+    ax: Any, points: np.ndarray, labels: Any, legend_title: str | None = None, size: float = 18, legend: bool = True
 ) -> None:
     labels = np.asarray(labels)
     colors = category_colors(labels)
@@ -90,7 +104,7 @@ def scatter_by_label(
         ax.scatter(*points[labels == label].T, color=color, s=size, linewidth=0, alpha=0.8)
         for label, color in colors.items()
     ]
-    if 1 < len(colors) <= 20:
+    if legend and 1 < len(colors) <= 20:
         ax.legend(
             dots,
             map(plain_text, colors),

@@ -10,12 +10,13 @@ from spikeinterface.core import BaseSorting, NumpyRecording, NumpySorting, Sorti
 from spikeinterface.core.base import minimum_spike_dtype
 
 from ..core import host
-from ..core.checks import check_choice, check_number
+from ..core.checks import check_array, check_choice, check_number
 from ..core.model_files import PathLike, to_json_types
 from ..probes.layouts import make_probe
 
 MAX_DURATION_S = 366 * 24 * 3600.0
 _PLACEHOLDER_PITCH_UM = 100.0
+_SAMPLES_PER_BIN = 100
 # The probe's annotations are the one place for free notes that survives every format, merge and split.
 _NOTES = "spikelatent"
 
@@ -200,3 +201,28 @@ def _main_channels(sorting: BaseSorting, channel_ids: np.ndarray, given: Any) ->
             f"units; got {given!r}."
         )
     return channels
+
+
+def analyzer_from_counts(counts: np.ndarray, bin_ms: float, **arguments: Any) -> SortingAnalyzer:
+    """Make an analyzer from spikes that are already binned. Each spike is put in the middle of its bin.
+
+    Parameters
+    ----------
+    counts : array of shape (units, bins)
+    bin_ms : float
+    **arguments
+        ``probe``, ``main_channel_indices``, ``format`` and ``folder``, as for :func:`analyzer_from_sorting`.
+
+    Returns
+    -------
+    SortingAnalyzer
+    """
+    counts, bin_s = check_array("counts", counts, ("units", "bins")), check_number("bin_ms", bin_ms, above=0) / 1000
+    if counts.min() < 0 or np.any(counts % 1):
+        raise ValueError(
+            "counts must be whole numbers of spikes. Multiply rates by the width of a bin, and round them."
+        )
+    bins, units = np.nonzero(counts.T)
+    bins, units = (np.repeat(index, counts[units, bins].astype("int64")) for index in (bins, units))
+    sorting = sorting_from_times([(bins + 0.5) * bin_s], [units], np.arange(len(counts)), _SAMPLES_PER_BIN / bin_s)
+    return analyzer_from_sorting(sorting, durations=[counts.shape[1] * bin_s], **arguments)

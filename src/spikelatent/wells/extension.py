@@ -8,13 +8,14 @@ import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import register_result_extension
 
+from ..core.estimator import resolve_bin_ms
 from ..core.extension import Extension
 from ..core.model_files import PathLike
 from ..core.spikes import Spikes
 from ..probes.wells import channel_wells
 from .estimator import RollAE
 from .metrics import Thresholds, measure_wells
-from .plates import Plate, embed_plate, embedding_table, fit_on_plate, resolve_bin_ms
+from .plates import DEFAULT_BIN_MS, Plate, embed_plate, embedding_table, fit_on_plate
 
 
 class ComputeWellEmbeddings(Extension):
@@ -48,7 +49,7 @@ class ComputeWellEmbeddings(Extension):
         **settings: Any,
     ) -> dict[str, Any]:
         params = self._model_params(model, seed, settings)
-        return {"bin_ms": resolve_bin_ms(bin_ms, getattr(params["model"], "estimator", None)), **params}
+        return {"bin_ms": resolve_bin_ms(bin_ms, getattr(params["model"], "estimator", None), DEFAULT_BIN_MS), **params}
 
     def _compute(self, analyzer: SortingAnalyzer, model: RollAE) -> dict[str, Any]:
         plate = Plate.from_analyzer(analyzer)

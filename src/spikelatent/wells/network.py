@@ -15,6 +15,7 @@ from torch import nn
 from ..core.training import Descent, export_weights, mlp, resolve_device, seeded, train
 
 _MIN_WELLS_TO_VALIDATE, _VALIDATION_SHARE = 200, 0.05
+_BINS_PER_BATCH, _UNITS_PER_BLOCK = 2**16, 32
 
 
 def cut_stretches(wells: Sequence[np.ndarray], starts: Any, n_bins: int, like: torch.Tensor) -> torch.Tensor:
@@ -43,7 +44,7 @@ class _Autoencoder(nn.Module):
     def __init__(self, permutations: np.ndarray, n_bins: int, k: int) -> None:
         super().__init__()
         self.n_bins, n_inputs = n_bins, permutations.shape[1] * n_bins
-        self.register_buffer("permutations", torch.tensor(permutations), persistent=False)
+        self.register_buffer("permutations", torch.from_numpy(permutations), persistent=False)
         self.register_buffer("moments", torch.tensor([0.0, 1.0]))
         self.encoder, self.decoder = mlp(n_inputs, 4 * k, 2 * k, k), mlp(k, 2 * k, 4 * k, n_inputs)
 
@@ -72,7 +73,7 @@ class SetAutoencoder(_Autoencoder):
     def __init__(self, permutations: np.ndarray, n_bins: int, k: int, shift_rate: float) -> None:
         super().__init__(permutations, n_bins, k)
         self.shift_rate = shift_rate
-        self._spectra: dict[int, torch.Tensor] = {}
+        self._spectra: dict[int, list[torch.Tensor]] = {}
 
     def loss(self, wells: Sequence[np.ndarray], rng: np.random.Generator) -> torch.Tensor:
         rasters, n_elements = self.windows(wells, rng), len(self.permutations) * self.n_bins
@@ -98,20 +99,31 @@ class SetAutoencoder(_Autoencoder):
                 pooled[well] += self._pool(block, self._spectra[length], min(self.n_bins, n_total - start))[0]
         return self.encoder[-1](pooled / (len(self.permutations) * n_total))
 
-    def _weight_spectrum(self, length: int) -> torch.Tensor:
-        """(frequencies, electrodes, hidden units)"""
+    def _weight_spectrum(self, length: int) -> list[torch.Tensor]:
+        """(frequencies, electrodes, hidden units), in blocks of units small enough to stay in the processor's cache."""
         weight = self.encoder[0].weight.view(-1, self.permutations.shape[1], self.n_bins)
-        return torch.fft.rfft(weight, n=length).permute(2, 1, 0).contiguous().conj_physical()
+        return [
+            torch.fft.rfft(block, n=length).permute(2, 1, 0).contiguous().conj_physical()
+            for block in weight.split(_UNITS_PER_BLOCK)
+        ]
 
-    def _pool(self, rasters: torch.Tensor, spectrum: torch.Tensor, n_shifts: int) -> torch.Tensor:
+    def _pool(self, rasters: torch.Tensor, spectrum: list[torch.Tensor], n_shifts: int) -> torch.Tensor:
         """The second layer's sum over symmetries and the first `n_shifts` shifts. The first is a cross-correlation."""
-        first, second = self.encoder[0], self.encoder[2]
-        moved = torch.fft.rfft(rasters)[:, self.permutations].flatten(0, 1).permute(2, 0, 1).contiguous()
-        sums = []
-        for product in torch.bmm(moved, spectrum).unbind(dim=1):
-            hidden = torch.fft.irfft(product.T, n=rasters.shape[-1])[:, :n_shifts].add_(first.bias[:, None]).relu_()
-            sums.append(torch.addmm(second.bias, hidden.T, second.weight.T).relu_().sum(dim=0))
-        return torch.stack(sums).view(len(rasters), len(self.permutations), -1).sum(dim=1)
+        first, second, sums = self.encoder[0], self.encoder[2], []
+        for moved in torch.fft.rfft(rasters)[:, self.permutations].permute(0, 3, 1, 2).contiguous():
+            blocks = [
+                torch.fft.irfft(torch.bmm(moved, weights).permute(1, 2, 0), n=rasters.shape[-1])[..., :n_shifts]
+                .add_(bias[:, None])
+                .relu_()
+                for weights, bias in zip(spectrum, first.bias.split(_UNITS_PER_BLOCK), strict=True)
+            ]
+            copies = (torch.cat([block[index] for block in blocks]) for index in range(len(self.permutations)))
+            sums.append(
+                torch.stack(
+                    [torch.addmm(second.bias, hidden.T, second.weight.T).relu_().sum(dim=0) for hidden in copies]
+                ).sum(dim=0)
+            )
+        return torch.stack(sums)
 
 
 class PlainAutoencoder(_Autoencoder):
@@ -176,9 +188,6 @@ def fit_network(
             patience=patience,
         )
         return export_weights(network), history
-
-
-_BINS_PER_BATCH = 2**16
 
 
 def embed_all(network: Any, wells: list[np.ndarray]) -> np.ndarray:

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy.spatial.distance import cdist
-from spikeinterface.core import SortingAnalyzer, get_global_job_kwargs
-from tqdm.auto import tqdm
+from spikeinterface.core import SortingAnalyzer
 
-from ..core.checks import check_memory, check_number
+from ..core.checks import check_memory
+from ..core.estimator import resolve_bin_ms
 from ..core.model_files import PathLike
+from ..core.progress import progress
 from ..core.spikes import Spikes, check_analyzer, count_bins
 from ..probes.wells import WellSites, channel_wells
 from .estimator import RollAE
@@ -76,17 +77,6 @@ def _describe(positions_um: Any) -> str:
     return f"{len(positions_um)} electrodes over {width:g} by {height:g} um"
 
 
-def resolve_bin_ms(bin_ms: float | None, model: RollAE | None) -> float:
-    fitted_ms = getattr(model, "assumptions_", {}).get("bin_ms")
-    if bin_ms is None:
-        return fitted_ms or DEFAULT_BIN_MS
-    if check_number("bin_ms", bin_ms, above=0) != (fitted_ms or bin_ms):
-        raise ValueError(
-            f"bin_ms is {bin_ms:g}, and the model was fitted on bins of {fitted_ms:g} ms. Leave bin_ms out."
-        )
-    return float(bin_ms)
-
-
 def embedding_table(embeddings: np.ndarray, wells: list[str], empty: np.ndarray) -> pd.DataFrame:
     table = pd.DataFrame(
         embeddings, pd.Index(wells, name="well"), [f"z{index}" for index in range(embeddings.shape[1])]
@@ -135,12 +125,12 @@ def embed_wells(
     _check_plates(plates)
     estimator = RollAE._given_or_new(model, seed, settings)
     estimator._check_parameters()
-    bin_ms = resolve_bin_ms(bin_ms, estimator)
+    bin_ms = resolve_bin_ms(bin_ms, estimator, DEFAULT_BIN_MS)
 
     def over_plates(description: str, job: Any, names: list[Any], *arguments: Any) -> Iterator[Any]:
         jobs = (delayed(job)(Plate.from_analyzer(plates[name], f"Plate {name!r}"), *arguments) for name in names)
         results = Parallel(n_jobs, return_as="generator")(jobs)
-        return iter(tqdm(results, description, len(names), disable=not get_global_job_kwargs().get("progress_bar")))
+        return iter(progress(results, description, len(names)))
 
     names = list(plates)
     if model is None:

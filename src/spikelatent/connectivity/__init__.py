@@ -1,0 +1,1 @@
+"""Functional connectivity in windows, and its embedding by TAVRNN (Khajehnejad et al.)."""

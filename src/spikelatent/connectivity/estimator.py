@@ -1,0 +1,246 @@
+"""The user-facing TAVRNN."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from ..core.checks import check_array, check_choice, check_count, check_flag, check_memory, resolve_seed
+from ..core.estimator import UnitEstimator, check_same_units
+from .graphs import Graphs
+
+# With max_epochs=None, training sees about this many windows in all, within these bounds on the epochs.
+_WINDOWS_TO_SEE, _EPOCH_BOUNDS = 2000, (3, 120)
+
+
+def _checked(graphs: Any) -> Graphs:
+    if not isinstance(graphs, Graphs):
+        return Graphs.from_weights(graphs)
+    shape = check_array("weights", graphs.weights, ("windows", "units", "units")).shape
+    if graphs.edges.shape != shape or shape[1] != shape[2]:
+        raise ValueError(
+            f"weights and edges must share a shape (windows, units, units); got {shape} and {graphs.edges.shape}."
+        )
+    if graphs.rates_hz is not None:
+        rates = check_array("rates_hz", graphs.rates_hz, ("windows", "units"))
+        if rates.shape != shape[:2] or rates.min() < 0:
+            raise ValueError(
+                f"rates_hz must have the shape {shape[:2]} and no negative value; got the shape {rates.shape}."
+            )
+    return graphs
+
+
+class TAVRNN(UnitEstimator):
+    """Embed each unit in each of a sequence of connectivity graphs, with a variational graph RNN and temporal attention.
+
+    Parameters
+    ----------
+    n_components : int, default: 8
+        Size of a unit's embedding.
+    hidden_size : int, default: 32
+    weighted : bool, default: True
+        Read and reconstruct the weights of all pairs. False is the paper's model, on the thresholded edges.
+    use_rates : bool, default: True
+        Also read firing rates, where the graphs have them.
+    variational : bool, default: True
+        False makes it a plain graph autoencoder.
+    recurrence : {"graph", "plain", None}, default: "graph"
+        A GRU with graph layers, an ordinary GRU, or no memory. ``published(recurrence=None)`` is a VGAE.
+    attention_windows : int or None, default: 8
+        How many past states attention reaches. 0 switches it off, and None reaches all, at a quadratic cost.
+    global_node : bool, default: True
+        Whether a node joined to all units carries the population's state. Without it, that is the mean of the units.
+    max_epochs : int, optional
+        By default from 120 for a short sequence down to 3 for a long one.
+    learning_rate : float, default: 0.02
+    patience : int or None, default: 20
+        Stop after this many epochs without a better loss on every fifth window. The weighted model needs 50 windows.
+    device : str, default: "auto"
+    random_state : int or None, default: None
+
+    Attributes
+    ----------
+    history_, weights_ : dict
+    assumptions_ : dict
+        The units, and whether rates are read.
+
+    See Also
+    --------
+    spikelatent.compute_connectivity_embeddings, spikelatent.decode_windows, spikelatent.score_unit_clusters
+
+    References
+    ----------
+    Khajehnejad et al. Graph-based representation learning of neuronal dynamics and behavior.
+
+    Examples
+    --------
+    >>> import spikelatent as sl
+    >>> weights = [np.corrcoef(counts) for counts in sl.simulate_modules(20, n_windows=3, seed=0).counts]
+    >>> sl.TAVRNN(max_epochs=2, random_state=0).fit(weights).transform(weights).shape
+    (3, 20, 8)
+    """
+
+    def __init__(
+        self,
+        *,
+        n_components: int = 8,
+        hidden_size: int = 32,
+        weighted: bool = True,
+        use_rates: bool = True,
+        variational: bool = True,
+        recurrence: str | None = "graph",
+        attention_windows: int | None = 8,
+        global_node: bool = True,
+        max_epochs: int | None = None,
+        learning_rate: float = 0.02,
+        patience: int | None = 20,
+        device: str = "auto",
+        random_state: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.hidden_size = hidden_size
+        self.weighted = weighted
+        self.use_rates = use_rates
+        self.variational = variational
+        self.recurrence = recurrence
+        self.attention_windows = attention_windows
+        self.global_node = global_node
+        self.max_epochs = max_epochs
+        self.learning_rate = learning_rate
+        self.patience = patience
+        self.device = device
+        self.random_state = random_state
+
+    @classmethod
+    def published(cls, **changes: Any) -> Self:
+        """The paper's settings (S10), with any `changes`. It gives no patience; 50 is ours."""
+        return cls(
+            weighted=False, use_rates=False, attention_windows=None, max_epochs=1000, learning_rate=0.01, patience=50
+        ).set_params(**changes)
+
+    def fit(self, graphs: Graphs | Sequence[Graphs] | np.ndarray, y: Any = None) -> Self:
+        """Train on one recording's graphs, or on a list of recordings of the same units. No labels are used.
+
+        Parameters
+        ----------
+        graphs : Graphs, list of Graphs, or array of shape (windows, units, units)
+            From ``get_data(outputs="graphs")`` of ``functional_connectivity``, or your own weights.
+        y : ignored
+        """
+        from .fitting import CHUNK_WINDOWS, fit_network
+
+        self._check_parameters()
+        several = (
+            isinstance(graphs, list | tuple)
+            and len(graphs)
+            and (isinstance(graphs[0], Graphs) or np.ndim(graphs[0]) == 3)
+        )
+        sequences = [_checked(part) for part in (graphs if isinstance(graphs, list | tuple) and several else [graphs])]
+        first, n_windows = sequences[0], sum(map(len, sequences))
+        n_units = first.weights.shape[1]
+        if n_units < 2:
+            raise ValueError("A graph needs at least 2 units, got 1.")
+        assumptions = {
+            "n_units": n_units,
+            "unit_ids": first.unit_ids,
+            "reads_rates": self.use_rates and first.rates_hz is not None,
+        }
+        for sequence in sequences:
+            _check_fit(sequence, assumptions)
+        chunk, reach = (
+            min(n_windows, CHUNK_WINDOWS),
+            n_windows if self.attention_windows is None else self.attention_windows,
+        )
+        check_memory(
+            chunk * n_units * ((6 if self.weighted else 20) * n_units + 4 * self.hidden_size * (reach + 60)),
+            f"Training on {n_units} units",
+            "Select fewer units, or lower attention_windows.",
+        )
+        max_epochs = (
+            int(np.clip(_WINDOWS_TO_SEE // n_windows, *_EPOCH_BOUNDS)) if self.max_epochs is None else self.max_epochs
+        )
+        self.weights_, self.history_ = fit_network(
+            self._design(assumptions),
+            sequences,
+            max_epochs=max_epochs,
+            learning_rate=self.learning_rate,
+            patience=self.patience,
+            device=self.device,
+            seed=resolve_seed(self.random_state),
+        )
+        self.assumptions_ = assumptions
+        return self
+
+    def transform(self, graphs: Graphs | np.ndarray) -> np.ndarray:
+        """Each unit's mean embedding: (windows, units, n_components). Nothing is sampled."""
+        return self.infer(graphs)["mean"]
+
+    def infer(self, graphs: Graphs | np.ndarray) -> dict[str, np.ndarray]:
+        """All outputs for one recording. A window's depend on it and on earlier windows only.
+
+        Returns
+        -------
+        dict
+            ``mean`` and ``std`` (windows, units, n_components); ``windows`` (windows, features), the population's
+            features; ``attention`` (windows, lags), with the present at lag 0; ``change`` (windows,), the distance that
+            units moved since the last window, relative to the size of the embeddings.
+        """
+        from .fitting import collect
+
+        network, graphs = self._prepared(graphs)
+        outputs = collect(network, graphs)
+        moved = np.square(np.diff(outputs["mean"], axis=0, prepend=outputs["mean"][:1])).sum(axis=(1, 2))
+        moved[[graphs.starts_sequence(index) for index in range(len(graphs))]] = 0
+        return outputs | {"change": np.sqrt(moved / np.maximum(np.square(outputs["mean"]).sum(axis=(1, 2)), 1e-12))}
+
+    def predict_edges(self, graphs: Graphs | np.ndarray) -> np.ndarray:
+        """(windows, units, units) probability of each edge, from the learned prior: that is, from earlier windows alone."""
+        from .fitting import predict_edges
+
+        if self.recurrence is None or not (self.variational or self.weighted):
+            raise ValueError(
+                "This model has no learned prior to predict from. Fit one with recurrence and variational set."
+            )
+        return predict_edges(*self._prepared(graphs))
+
+    def _prepared(self, graphs: Any) -> tuple[Any, Graphs]:
+        from ..core.training import restore_network
+        from .network import Network
+
+        self._check_fitted()
+        graphs = _checked(graphs)
+        _check_fit(graphs, self.assumptions_)
+        return restore_network(lambda: Network(self._design(self.assumptions_)), self.weights_, self.device), graphs
+
+    def _design(self, assumptions: dict[str, Any]) -> Any:
+        from .network import Design
+
+        return Design(
+            assumptions["n_units"],
+            self.n_components,
+            self.hidden_size,
+            self.weighted,
+            assumptions["reads_rates"],
+            self.variational,
+            self.recurrence,
+            self.attention_windows,
+            self.global_node,
+        )
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_count("n_components", self.n_components)
+        check_count("hidden_size", self.hidden_size)
+        check_choice("recurrence", self.recurrence, ("graph", "plain", None))
+        if self.attention_windows is not None:
+            check_count("attention_windows", self.attention_windows, at_least=0)
+        for name in ("weighted", "use_rates", "variational", "global_node"):
+            check_flag(name, getattr(self, name))
+
+
+def _check_fit(graphs: Graphs, assumptions: dict[str, Any]) -> None:
+    check_same_units(graphs.weights.shape[1], graphs.unit_ids, assumptions)
+    if assumptions["reads_rates"] and graphs.rates_hz is None:
+        raise ValueError(
+            "The model reads firing rates, and the graphs have none. Give rates_hz, or fit with use_rates=False."
+        )

@@ -1,0 +1,177 @@
+"""Scores of embeddings against your labels, each beside its baseline, and the choice of a connectivity measure."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn import metrics
+from sklearn.cluster import KMeans
+from sklearn.model_selection import StratifiedKFold, cross_val_score
+from sklearn.svm import SVC
+from spikeinterface.core import SortingAnalyzer
+
+from ..core.checks import check_array, check_count, check_labels, check_number
+from ..core.decoding import decode
+from ..core.extension import require_extension
+from .estimator import TAVRNN
+from .graphs import Graphs
+
+
+def decode_windows(analyzer: SortingAnalyzer, labels: Any = None, *, n_folds: int = 5, seed: int = 0) -> pd.DataFrame:
+    """Decode each window's label from the population's features, and from the controls.
+
+    Folds are contiguous, since neighbouring windows resemble each other. The stored network saw all windows, though no
+    label; for a strict test, fit it without each fold.
+
+    Parameters
+    ----------
+    analyzer : SortingAnalyzer
+        With ``connectivity_embeddings``.
+    labels : array-like, optional
+        By default those that the windows were given.
+    n_folds : int, default: 5
+    seed : int, default: 0
+
+    Returns
+    -------
+    DataFrame
+        ``accuracy``, ``balanced_accuracy`` and ``chance`` for the "embeddings"; for the same network with the windows in
+        "shuffled order", and "untrained"; for "firing rates"; and for the "previous label" and the "window length"
+        alone, which show whether the way that windows were cut gives the answer away.
+    """
+    embeddings, connectivity = (
+        require_extension(analyzer, name) for name in ("connectivity_embeddings", "functional_connectivity")
+    )
+    graphs, windows, model = (
+        connectivity.get_data(outputs="graphs"),
+        connectivity.get_data(outputs="windows"),
+        embeddings.get_model(),
+    )
+    labels = check_labels("labels", windows["label"] if labels is None else labels, len(windows))
+    check_number("n_folds", check_count("n_folds", n_folds, at_least=2), at_most=len(labels))
+    order, codes = np.random.default_rng(seed).permutation(len(labels)), np.unique(labels, return_inverse=True)[1]
+    history = np.eye(codes.max() + 1)[codes]
+    features = {
+        "embeddings": embeddings.get_data(outputs="windows"),
+        "shuffled order": model.infer(graphs[order])["windows"][np.argsort(order)],
+        "untrained": TAVRNN(**model.get_params() | {"max_epochs": 0}).fit(graphs).infer(graphs)["windows"],
+        "firing rates": graphs.rates_hz,
+        "previous label": np.hstack([np.pad(history, ((lag, 0), (0, 0)))[:-lag] for lag in (1, 2)]),
+        "window length": (windows["stop_s"] - windows["start_s"]).round(6).to_frame(),
+    }
+    folds = np.arange(len(labels)) * n_folds // len(labels)
+    results = {name: decode(values, labels, folds) for name, values in features.items()}
+    return pd.DataFrame(
+        {
+            score: {name: getattr(result, score) for name, result in results.items()}
+            for score in ("accuracy", "balanced_accuracy", "chance")
+        }
+    )
+
+
+def score_unit_clusters(embeddings: np.ndarray, regions: Any, *, seed: int = 0) -> pd.DataFrame:
+    """Cluster the units of each window by k-means, and compare the clusters with known regions.
+
+    Parameters
+    ----------
+    embeddings : array of shape (windows, units, dimensions)
+    regions : array-like of shape (units,) or (windows, units)
+    seed : int, default: 0
+
+    Returns
+    -------
+    DataFrame
+        For each window, the clusters' ``silhouette``, and their ``ari``, ``homogeneity`` and ``completeness``.
+    """
+    embeddings = check_array("embeddings", embeddings, ("windows", "units", "dimensions"))
+    by_window = list(regions) if np.ndim(regions) == 2 else [regions] * len(embeddings)
+    if len(by_window) != len(embeddings):
+        raise ValueError(f"regions needs a row for each of the {len(embeddings)} windows, got {len(by_window)}.")
+    rows = []
+    for points, given in zip(embeddings, by_window, strict=True):
+        truth = check_labels("regions", given, len(points))
+        clusters = KMeans(len(set(truth)), n_init=10, random_state=seed).fit_predict(points)
+        rows.append(
+            {
+                "silhouette": metrics.silhouette_score(points, clusters)
+                if 1 < len(set(clusters)) < len(points)
+                else 0.0,
+                "ari": metrics.adjusted_rand_score(truth, clusters),
+                "homogeneity": metrics.homogeneity_score(truth, clusters),
+                "completeness": metrics.completeness_score(truth, clusters),
+            }
+        )
+    return pd.DataFrame(rows).rename_axis("window")
+
+
+def score_edge_prediction(model: TAVRNN, graphs: Graphs, first_window: int = 1) -> pd.DataFrame:
+    """The area under the ROC curve for each window's edges, predicted from the windows before it.
+
+    For an honest score, fit the model on ``graphs[:first_window]``.
+
+    Returns
+    -------
+    DataFrame
+        The model's ``prior``, beside repeating the ``last_edges`` and the sizes of the ``last_weights``. Windows that
+        begin a segment, or in which all or no pairs are edges, are left out.
+    """
+    predicted, pairs, rows = model.predict_edges(graphs), np.triu_indices(graphs.weights.shape[1], 1), {}
+    for index in range(check_count("first_window", first_window), len(graphs)):
+        truth = graphs.edges[index][pairs]
+        if not graphs.starts_sequence(index) and 0 < truth.mean() < 1:
+            guesses = (predicted[index], graphs.edges[index - 1], np.abs(graphs.weights[index - 1]))
+            rows[index] = [metrics.roc_auc_score(truth, guess[pairs]) for guess in guesses]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "last_edges", "last_weights"]).rename_axis(
+        "window"
+    )
+
+
+def weisfeiler_lehman_kernel(graphs: Sequence[np.ndarray], depth: int = 4) -> np.ndarray:
+    """The subtree kernel between unlabelled graphs, given as adjacency matrices, with `depth` rounds of relabelling."""
+    owners = np.repeat(np.arange(len(graphs)), [len(edges) for edges in graphs])
+    labels, kernel, rng = np.zeros(len(owners), "int64"), np.zeros((len(graphs), len(graphs))), np.random.default_rng(0)
+    for _ in range(depth + 1):
+        histograms = sparse.csr_array((np.ones(len(owners)), (owners, labels)))
+        kernel += (histograms @ histograms.T).toarray()
+        # A multiset of labels is hashed as the sum of two random integers for each, which floats add exactly.
+        codes = np.split(
+            rng.integers(2**36, size=(labels.max() + 1, 2)).astype("float64")[labels],
+            np.flatnonzero(np.diff(owners)) + 1,
+        )
+        sums = np.concatenate([edges @ own for edges, own in zip(graphs, codes, strict=True)])
+        labels = np.unique(np.column_stack([labels, sums]), axis=0, return_inverse=True)[1]
+    return kernel
+
+
+def compare_measures(
+    candidates: Mapping[str, Sequence[np.ndarray]], labels: Any, *, depth: int = 4, seed: int = 0
+) -> pd.DataFrame:
+    """Rank ways of building graphs by how well an SVM on their Weisfeiler-Lehman kernel tells labels apart (S5).
+
+    Parameters
+    ----------
+    candidates : dict
+        For each way, the edges of the same windows or recordings, as from ``get_data(outputs="edges")``. Folds are
+        random, so windows should not overlap.
+    labels : array-like
+        One for each graph, with at least five of each.
+    depth : int, default: 4
+    seed : int, default: 0
+
+    Returns
+    -------
+    DataFrame
+        The mean ``accuracy`` over five folds and its ``std``, best first.
+    """
+    rows, folds = {}, StratifiedKFold(5, shuffle=True, random_state=seed)
+    for name, graphs in candidates.items():
+        kernel = weisfeiler_lehman_kernel(graphs, check_count("depth", depth))
+        kernel /= np.sqrt(np.outer(kernel.diagonal(), kernel.diagonal()))
+        # The rounds in which every node has a label of its own make the kernel nearly constant, so the penalty is weak.
+        scores = cross_val_score(
+            SVC(C=100, kernel="precomputed"), kernel, check_labels("labels", labels, len(kernel)), cv=folds
+        )
+        rows[name] = {"accuracy": scores.mean(), "std": scores.std()}
+    return pd.DataFrame.from_dict(rows, orient="index").sort_values("accuracy", ascending=False)

@@ -1,0 +1,182 @@
+"""The extensions ``functional_connectivity`` and ``connectivity_embeddings``."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from spikeinterface.core import SortingAnalyzer
+from spikeinterface.core.sortinganalyzer import register_result_extension
+
+from ..core.checks import check_choice, check_number, resolve_seed
+from ..core.extension import Extension, require_extension
+from ..core.model_files import PathLike
+from ..core.spikes import Spikes
+from ..io.intervals import read_intervals
+from .estimator import TAVRNN
+from .graphs import Graphs, find_modules, mean_clustering
+from .windows import GraphSettings, build_graphs, sliding_windows
+
+
+class ComputeFunctionalConnectivity(Extension):
+    """Build a graph of the units in each window. After curation, the graphs are built again.
+
+    Parameters
+    ----------
+    bin_ms : float, default: 50.0
+    window_s, step_s : float, default: 120.0, half of `window_s`
+        Of sliding windows. They lie whole within a segment.
+    windows : array of shape (n, 2), table, neo.Epoch or SpikeInterface events, optional
+        Starts and stops in seconds, instead of sliding windows. A table has the columns ``start_s`` and ``stop_s``, and
+        may have ``label`` and ``segment_index``; for several segments, a list with an entry for each will also do.
+    labels : array-like, optional
+        A label for each of `windows`.
+    measure : {"pearson", "cross_correlation", "mutual_information", "transfer_entropy"}, default: "pearson"
+    lag_bins : int, default: 1
+        The largest lag of the cross-correlation, or the delay of the transfer entropy.
+    smoothing_ms : float, optional
+        Standard deviation of a Gaussian that smooths the counts within each window.
+    threshold : {"share", "value", "shuffle"}, default: "share"
+        Edges are the strongest share of the pairs, the weights above a size, or those that pass the shuffle test.
+    threshold_value : float, optional
+        That share (by default 0.2), size, or significance level (by default 0.05).
+    n_shuffles : int, optional
+        By default 200; for "pearson" without smoothing, the null is by default computed from its exact moments instead.
+    seed : int or None, default: 0
+        Of the shuffles.
+
+    Returns
+    -------
+    ndarray of shape (windows, units, units)
+        The weights. ``get_data(outputs=...)`` also gives "edges", "rates" (Hz), "modules", "graphs" (for
+        :class:`TAVRNN`), "torch_geometric", and "windows": a table of their times and labels, with ``mean_weight``,
+        ``edge_share``, ``modularity`` and ``clustering``.
+    """
+
+    extension_name = "functional_connectivity"
+
+    def _set_params(
+        self,
+        bin_ms: float = 50.0,
+        window_s: float = 120.0,
+        step_s: float | None = None,
+        windows: Any = None,
+        labels: Any = None,
+        measure: str = "pearson",
+        lag_bins: int = 1,
+        smoothing_ms: float | None = None,
+        threshold: str = "share",
+        threshold_value: float | None = None,
+        n_shuffles: int | None = None,
+        seed: int | None = 0,
+    ) -> dict[str, Any]:
+        settings = GraphSettings(bin_ms, measure, lag_bins, smoothing_ms, threshold, threshold_value, n_shuffles)
+        if windows is not None:
+            windows = read_intervals("windows", windows, self.sorting_analyzer, labels, need_stops=True)
+        elif labels is not None:
+            raise ValueError(
+                "labels go with windows=. Sliding windows have none; pass labels to decode_windows() instead."
+            )
+        window_s = check_number("window_s", window_s, above=0)
+        step_s = window_s / 2 if step_s is None else check_number("step_s", step_s, above=0)
+        return {
+            **dataclasses.asdict(settings),
+            "window_s": window_s,
+            "step_s": step_s,
+            "windows": windows,
+            "seed": resolve_seed(seed, "seed"),
+        }
+
+    def _compute(self, analyzer: SortingAnalyzer, model: None) -> dict[str, Any]:
+        spikes, params = Spikes.from_analyzer(analyzer), self.params
+        windows = params["windows"] or sliding_windows(spikes.durations_s, params["window_s"], params["step_s"])
+        settings = GraphSettings(**{field.name: params[field.name] for field in dataclasses.fields(GraphSettings)})
+        graphs = build_graphs(spikes, windows, settings, params["seed"])
+        modules, modularity = zip(*map(find_modules, graphs.edges), strict=True)
+        n_pairs = max(spikes.n_rows * (spikes.n_rows - 1), 1)
+        table = windows | {
+            "mean_weight": graphs.weights.sum(axis=(1, 2), dtype="float64") / n_pairs,
+            "edge_share": graphs.edges.sum(axis=(1, 2)) / n_pairs,
+            "modularity": modularity,
+            "clustering": [mean_clustering(edges) for edges in graphs.edges],
+        }
+        arrays = {
+            "weights": graphs.weights,
+            "edges": graphs.edges,
+            "rates": graphs.rates_hz,
+            "modules": np.array(modules),
+        }
+        return self.pack(arrays, windows=table, columns=list(table), unit_ids=[str(unit) for unit in analyzer.unit_ids])
+
+    def _get_data(self, outputs: str = "weights") -> Any:
+        check_choice(
+            "outputs", outputs, ("weights", "edges", "rates", "modules", "windows", "graphs", "torch_geometric")
+        )
+        if outputs == "windows":
+            return pd.DataFrame(self.details["windows"])[self.details["columns"]].rename_axis("window")
+        if outputs in self.data:
+            return self.array(outputs)
+        graphs = Graphs(
+            self.array("weights"),
+            self.array("edges"),
+            self.array("rates"),
+            np.array(self.details["windows"]["segment_index"]),
+            self.details["unit_ids"],
+        )
+        return graphs if outputs == "graphs" else graphs.to_torch_geometric()
+
+
+class ComputeConnectivityEmbeddings(Extension):
+    """Embed the units of each window of ``functional_connectivity`` with TAVRNN.
+
+    After curation, a unit that is left as it was keeps its rows, and so do the windows. The stored model embeds the new
+    units, starting from their parents. Compute again to train on the curated population.
+
+    Parameters
+    ----------
+    model : TAVRNN or path, optional
+        A model fitted on the same units, to apply without training.
+    seed : int, optional
+    **settings
+        Arguments of :class:`TAVRNN`.
+
+    Returns
+    -------
+    ndarray of shape (windows, units, n_components)
+        The means. ``get_data(outputs=...)`` also gives "std", "windows", "attention" and "change"; see :meth:`TAVRNN.infer`.
+    """
+
+    extension_name = "connectivity_embeddings"
+    depend_on = ["functional_connectivity"]  # noqa: RUF012
+    estimator_class = TAVRNN
+
+    def _set_params(
+        self, model: TAVRNN | PathLike | None = None, seed: int | None = None, **settings: Any
+    ) -> dict[str, Any]:
+        return self._model_params(model, seed, settings)
+
+    def _compute(self, analyzer: SortingAnalyzer, model: TAVRNN) -> dict[str, Any]:
+        graphs = require_extension(analyzer, "functional_connectivity").get_data(outputs="graphs")
+        if not model.__sklearn_is_fitted__():
+            model.fit(graphs)
+        return self.pack(model.infer(graphs), model)
+
+    def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> dict[str, Any]:
+        model = self.get_model()._for_units([str(unit) for unit in analyzer.unit_ids], parents)
+        arrays = {name: self.array(name) for name in ("windows", "attention", "change")}
+        fresh = self._compute(analyzer, model) if is_new.any() else None
+        for name in ("mean", "std"):
+            arrays[name] = self.array(name)[:, [rows[0] for rows in parents]]
+            if fresh is not None:
+                arrays[name][:, is_new] = fresh[name][:, is_new]
+        return self.pack(arrays, model)
+
+    def _get_data(self, outputs: str = "mean") -> np.ndarray:
+        check_choice("outputs", outputs, ("mean", "std", "windows", "attention", "change"))
+        return self.array(outputs)
+
+
+register_result_extension(ComputeFunctionalConnectivity)
+register_result_extension(ComputeConnectivityEmbeddings)
+compute_functional_connectivity = ComputeFunctionalConnectivity.function_factory()
+compute_connectivity_embeddings = ComputeConnectivityEmbeddings.function_factory()

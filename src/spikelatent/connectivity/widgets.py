@@ -1,0 +1,161 @@
+"""Pictures of graphs and their embeddings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.cluster import KMeans
+from spikeinterface.core import SortingAnalyzer
+
+from ..core.checks import check_count
+from ..core.extension import require_extension
+from ..core.widgets import Widget, plain_text, principal_plane, scatter_by_label, unit_labels
+from ..probes.contacts import Contacts
+from .graphs import find_modules
+from .measures import strongest
+
+
+def _chosen(analyzer: SortingAnalyzer, windows: Any) -> tuple[np.ndarray, list[str]]:
+    """Indices of the windows to show, by default up to four spread over the recording, and their titles."""
+    table: pd.DataFrame = require_extension(analyzer, "functional_connectivity").get_data(outputs="windows")
+    indices = (
+        np.unique(np.linspace(0, len(table) - 1, 4).round().astype(int)) if windows is None else np.atleast_1d(windows)
+    )
+    if indices.dtype.kind not in "iu" or np.any((indices >= len(table)) | (indices < -len(table))):
+        raise ValueError(f"windows must be indices below {len(table)}, got {windows!r}.")
+    return indices, [
+        f"{row.start_s:g} to {row.stop_s:g} s {plain_text(row.label)}".strip()
+        for row in table.iloc[indices].itertuples()
+    ]
+
+
+class FunctionalConnectivityWidget(Widget):
+    """Plot the weight matrices of some windows, with the units sorted by their modules in the mean graph.
+
+    Parameters
+    ----------
+    analyzer : SortingAnalyzer
+    windows : list of int, optional
+        By default four, spread over the recording.
+    **backend_kwargs
+        ``axes``, ``figsize`` and the other arguments of SpikeInterface's widgets.
+    """
+
+    panel_inches = (3.4, 3.3)
+
+    def __init__(self, analyzer: SortingAnalyzer, windows: Any = None, **backend_kwargs: Any) -> None:
+        indices, titles = _chosen(analyzer, windows)
+        weights = require_extension(analyzer, "functional_connectivity").get_data()
+        order = np.argsort(find_modules(strongest(weights.mean(axis=0), 0.1))[0], kind="stable")
+        self.n_panels = len(indices)
+        super().__init__({"matrices": weights[indices][:, order][:, :, order], "titles": titles}, **backend_kwargs)
+
+    def draw(self, matrices: np.ndarray, titles: list[str]) -> None:
+        limit = np.quantile(np.abs(matrices), 0.99) or 1.0
+        for ax, matrix, title in zip(self.axes.flat, matrices, titles, strict=False):
+            image = ax.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit)
+            ax.set(title=title, xlabel="unit, sorted")
+        self.figure.colorbar(image, ax=list(self.axes.flat), label="weight", shrink=0.8)
+
+
+class ConnectivityEmbeddingsWidget(Widget):
+    """Plot the units of some windows in one plane of the embedding.
+
+    Parameters
+    ----------
+    analyzer : SortingAnalyzer
+    windows : list of int, optional
+    labels : str or array-like, optional
+        A unit property, or a label for each unit, to colour by.
+    **backend_kwargs
+    """
+
+    panel_inches = (3.4, 3.3)
+
+    def __init__(
+        self, analyzer: SortingAnalyzer, windows: Any = None, labels: Any = None, **backend_kwargs: Any
+    ) -> None:
+        means = require_extension(analyzer, "connectivity_embeddings").get_data()
+        indices, titles = _chosen(analyzer, windows)
+        points = principal_plane(means.reshape(-1, means.shape[2])).reshape(*means.shape[:2], 2)[indices]
+        self.n_panels = len(indices)
+        super().__init__(
+            {"points": points, "titles": titles, "labels": unit_labels(analyzer, labels)}, **backend_kwargs
+        )
+
+    def draw(self, points: np.ndarray, titles: list[str], labels: np.ndarray) -> None:
+        for index, (ax, window, title) in enumerate(zip(self.axes.flat, points, titles, strict=False)):
+            ax.update_datalim(points.reshape(-1, 2))
+            scatter_by_label(ax, window, labels, legend=index == len(points) - 1)
+            ax.set(title=title, xlabel="component 1")
+        self.ax.set_ylabel("component 2")
+
+
+class ModulesWidget(Widget):
+    """Plot units at their main channels, coloured by module.
+
+    Parameters
+    ----------
+    analyzer : SortingAnalyzer
+    n_modules : int, default: 4
+        Modules are k-means clusters of the embeddings of all windows together, so a colour means one module throughout.
+    windows : list of int, optional
+    **backend_kwargs
+    """
+
+    panel_inches = (3.4, 3.5)
+
+    def __init__(
+        self, analyzer: SortingAnalyzer, n_modules: int = 4, windows: Any = None, **backend_kwargs: Any
+    ) -> None:
+        means = require_extension(analyzer, "connectivity_embeddings").get_data()
+        indices, titles = _chosen(analyzer, windows)
+        modules = KMeans(check_count("n_modules", n_modules), n_init=3, random_state=0).fit_predict(
+            means.reshape(-1, means.shape[2])
+        )
+        contacts = Contacts.from_probes(analyzer.get_probegroup()).positions_um
+        channels = analyzer.main_channel_indices
+        # Units that share a channel are set side by side.
+        places = contacts[channels] + np.outer(pd.Series(channels).groupby(channels).cumcount(), [4.0, 0.0])
+        self.n_panels = len(indices)
+        super().__init__(
+            {
+                "contacts": contacts,
+                "places": places,
+                "modules": modules.reshape(means.shape[:2])[indices],
+                "titles": titles,
+            },
+            **backend_kwargs,
+        )
+
+    def draw(self, contacts: np.ndarray, places: np.ndarray, modules: np.ndarray, titles: list[str]) -> None:
+        for ax, window, title in zip(self.axes.flat, modules, titles, strict=False):
+            ax.scatter(*contacts.T, marker="s", s=6, color="0.85")
+            ax.scatter(*places.T, c=window % 10, cmap="tab10", vmin=-0.5, vmax=9.5, s=30)
+            ax.set(title=title, xlabel="x (µm)")
+        self.ax.set_ylabel("y (µm)")
+
+
+class AttentionWidget(Widget):
+    """Plot the attention that each window pays to the states before it, and how much the network changed."""
+
+    n_panels, panel_inches = 2, (5.0, 3.3)
+
+    def __init__(self, analyzer: SortingAnalyzer, **backend_kwargs: Any) -> None:
+        extension = require_extension(analyzer, "connectivity_embeddings")
+        super().__init__({name: extension.get_data(outputs=name) for name in ("attention", "change")}, **backend_kwargs)
+
+    def draw(self, attention: np.ndarray, change: np.ndarray) -> None:
+        left, right = self.axes.flat
+        self.figure.colorbar(
+            left.imshow(attention.T, origin="lower", aspect="auto", vmin=0), ax=left, label="attention"
+        )
+        left.set(xlabel="window", ylabel="windows back")
+        right.plot(change, marker=".")
+        right.set(xlabel="window", ylabel="change since the last window", ylim=(0, None))
+
+
+plot_functional_connectivity = FunctionalConnectivityWidget
+plot_connectivity_embeddings = ConnectivityEmbeddingsWidget
+plot_modules = ModulesWidget
+plot_attention = AttentionWidget

@@ -1,0 +1,122 @@
+"""Trials, laps and stimuli, from arrays, tables, Neo or SpikeInterface, as one kind of table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from spikeinterface.core import BaseEvent, SortingAnalyzer
+
+from ..core.checks import check_labels
+from .analyzers import stored_notes
+from .neo_blocks import seconds
+from .tables import column_key
+
+_COLUMNS = {
+    "start_s": ("start_s", "start", "start_time", "onset_s", "onsets_s", "onset", "time_s", "time"),
+    "stop_s": ("stop_s", "stop", "stop_time", "end_s", "end"),
+    "duration_s": ("duration_s", "duration"),
+    "label": ("label", "labels", "condition", "stimulus"),
+    "segment_index": ("segment_index", "segment"),
+}
+
+
+def read_intervals(
+    name: str, given: Any, analyzer: SortingAnalyzer, labels: Any = None, *, need_stops: bool
+) -> dict[str, list[Any]]:
+    """Lists ``segment_index``, ``start_s``, ``label`` and, if needed, ``stop_s``: a form that this function reads too.
+
+    A list of arrays, tables or Neo objects has an entry for each segment.
+    """
+    n_segments, starts_s = analyzer.get_num_segments(), stored_notes(analyzer)["starts_s"]
+    if isinstance(given, BaseEvent):
+        parts = [_from_event(given, segment) for segment in range(given.get_num_segments())]
+    elif _is_by_segment(given, need_stops):
+        parts = list(given)
+    else:
+        parts = [given]
+    if len(parts) not in (1, n_segments):
+        raise ValueError(
+            f"{name} has {len(parts)} parts for {n_segments} segments. Give one for each, or one table with "
+            "segment_index."
+        )
+    tables = [_table(name, part, start_s, need_stops) for part, start_s in zip(parts, starts_s, strict=False)]
+    if len(parts) < n_segments and "segment_index" not in tables[0]:
+        raise ValueError(
+            f"The analyzer has {n_segments} segments. Give {name} as a list with an entry for each, or with a "
+            "column segment_index."
+        )
+    table = pd.concat(
+        [part.assign(segment_index=part.get("segment_index", index)) for index, part in enumerate(tables)]
+    )
+    if len(table) == 0:
+        raise ValueError(f"{name} is empty.")
+    if need_stops and "stop_s" not in table:
+        raise ValueError(f"{name} needs a stop or a duration for each start.")
+    times = {column: table[column].to_numpy("float64") for column in ("start_s", "stop_s")[: 1 + need_stops]}
+    if not np.isfinite(list(times.values())).all():
+        raise ValueError(f"{name} holds a time that is NaN or infinite. Drop that row.")
+    if not table["segment_index"].isin(range(n_segments)).all():
+        raise ValueError(f"{name} has a segment_index outside 0 to {n_segments - 1}.")
+    labels = table.get("label", [""] * len(table)) if labels is None else labels
+    return {
+        "segment_index": table["segment_index"].astype(int).tolist(),
+        **{column: values.tolist() for column, values in times.items()},
+        "label": check_labels("labels", labels, len(table)).tolist(),
+    }
+
+
+def _is_by_segment(given: Any, need_stops: bool) -> bool:
+    if not isinstance(given, list | tuple) or len(given) == 0:
+        return False
+    first = given[0]
+    if (
+        isinstance(first, pd.DataFrame | dict)
+        or hasattr(first, "times")
+        or getattr(getattr(first, "dtype", None), "names", None)
+    ):
+        return True
+    return np.ndim(first) == 1 + need_stops or (np.ndim(first) == 1 and len(first) == 0)
+
+
+def _from_event(event: BaseEvent, segment: int) -> pd.DataFrame:
+    """Events of all channels, in order of time. Those without a label of their own get their channel's name."""
+    tables = []
+    for channel in event.channel_ids:
+        marks = event.get_events(channel_id=channel, segment_index=segment)
+        table = pd.DataFrame(marks if marks.dtype.names else {"time": marks})
+        tables.append(
+            table.assign(label=table["label"].replace("", str(channel)) if "label" in table else str(channel))
+        )
+    return pd.concat(tables).sort_values("time", kind="stable")
+
+
+def _table(name: str, given: Any, clock_start_s: float, need_stops: bool) -> pd.DataFrame:
+    if hasattr(given, "times"):
+        table = pd.DataFrame(
+            {"start_s": seconds(given.times) - clock_start_s, "label": given.labels if len(given.labels) else ""}
+        )
+        return (
+            table.assign(stop_s=table["start_s"] + seconds(given.durations)) if hasattr(given, "durations") else table
+        )
+    if isinstance(given, pd.DataFrame | dict) or getattr(getattr(given, "dtype", None), "names", None):
+        source = pd.DataFrame(given).rename(columns=column_key)
+        found = {column: next((key for key in keys if key in source), None) for column, keys in _COLUMNS.items()}
+        if found["start_s"] is None:
+            raise ValueError(f"{name} needs a column start_s; it has {list(source)}.")
+        table = pd.DataFrame({column: source[key] for column, key in found.items() if key})
+        return (
+            table.assign(stop_s=table["start_s"] + table["duration_s"])
+            if "duration_s" in table and "stop_s" not in table
+            else table
+        )
+    try:
+        values = seconds(given) if hasattr(given, "units") else np.asarray(given, dtype="float64")
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be times, a table, or Neo or SpikeInterface events; got a {type(given).__name__}."
+        ) from None
+    if values.size and values.shape[1:] != ((2,) if need_stops else ()):
+        raise ValueError(
+            f"{name} must have the shape {'(n, 2), of starts and stops' if need_stops else '(n,)'}; got {values.shape}."
+        )
+    return pd.DataFrame(values.reshape(-1, 1 + need_stops), columns=["start_s", "stop_s"][: 1 + need_stops])

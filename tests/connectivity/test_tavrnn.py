@@ -1,0 +1,142 @@
+import numpy as np
+import pytest
+import torch
+from torch_geometric.nn import GCNConv
+
+import spikelatent as sl
+from spikelatent.connectivity import fitting, network
+
+
+def graphs_of(counts):
+    return sl.Graphs.from_weights([np.corrcoef(window) for window in counts], counts.mean(axis=2))
+
+
+SMALL = graphs_of(sl.simulate_modules(14, n_windows=6, coupling=0.6, seed=0).counts)
+ABLATIONS = [
+    {},
+    {"variational": False},
+    {"recurrence": "plain"},
+    {"recurrence": None},
+    {"attention_windows": 0},
+    {"global_node": False},
+    {"variational": False, "recurrence": None},
+]
+
+
+def test_follows_drifting_modules_and_predicts_edges():
+    truth = sl.simulate_modules(100, coupling=0.28, seed=0)
+    graphs = graphs_of(truth.counts)
+    trained, untrained = (sl.TAVRNN(max_epochs=n, random_state=0).fit(graphs) for n in (50, 0))
+    scores = [
+        sl.score_unit_clusters(model.transform(graphs), truth.modules)["ari"].mean() for model in (trained, untrained)
+    ]
+    assert scores[0] > max(0.8, scores[1])
+    prediction = sl.score_edge_prediction(sl.TAVRNN(max_epochs=40, random_state=0).fit(graphs[:8]), graphs, 8).mean()
+    assert prediction["prior"] > prediction["last_edges"] + 0.03
+
+
+def test_finds_no_modules_where_there_are_none():
+    truth = sl.simulate_modules(100, n_windows=6, coupling=0.0, seed=0)
+    graphs = graphs_of(truth.counts)
+    embeddings = sl.TAVRNN(max_epochs=20, random_state=0).fit(graphs).transform(graphs)
+    assert abs(sl.score_unit_clusters(embeddings, truth.modules)["ari"].mean()) < 0.03
+
+
+def test_change_marks_a_reorganization_and_windows_decode_it():
+    counts = np.concatenate(
+        [sl.simulate_modules(40, n_windows=5, coupling=0.6, switch_share=0, seed=seed % 2).counts for seed in range(4)]
+    )
+    analyzer = sl.analyzer_from_counts(np.concatenate(counts, axis=1), 50.0)
+    analyzer.compute("functional_connectivity", window_s=20.0, step_s=20.0)
+    change = analyzer.compute("connectivity_embeddings", seed=0, max_epochs=15).get_data("change")
+    assert set(np.argsort(change)[-3:]) == {5, 10, 15}
+    scores = sl.decode_windows(analyzer, np.arange(20) // 5 % 2, n_folds=4)["accuracy"]
+    assert scores["embeddings"] > 0.9 and scores["window length"] <= 0.5
+
+
+@pytest.mark.parametrize("make", [sl.TAVRNN, sl.TAVRNN.published], ids=["default", "published"])
+@pytest.mark.parametrize("ablation", ABLATIONS, ids=str)
+def test_every_parameter_gets_a_gradient(make, ablation):
+    model = make(max_epochs=1, random_state=0, **ablation).fit([SMALL, SMALL[:3]])
+    layers = model._prepared(SMALL)[0].requires_grad_().train()
+    steps = list(fitting.run(layers, SMALL))
+    sum(
+        layers.loss(step, window, steps[index - 1][1] if index else None) for index, (window, step) in enumerate(steps)
+    ).backward()
+    assert [name for name, weight in layers.named_parameters() if weight.grad is None or not weight.grad.any()] == []
+
+
+def test_outputs_are_causal_and_attention_is_bounded():
+    model = sl.TAVRNN(max_epochs=2, attention_windows=2, random_state=0).fit(SMALL)
+    whole, start = model.infer(SMALL), model.infer(SMALL[:4])
+    for name in whole:
+        np.testing.assert_array_equal(whole[name][:4], start[name])
+    np.testing.assert_array_equal(model.predict_edges(SMALL)[3], model.predict_edges(SMALL[[0, 1, 2, 5]])[3])
+    assert whole["attention"].shape == (6, 3) and np.allclose(whole["attention"].sum(axis=1), 1)
+
+
+def test_dense_layer_is_torch_geometrics_gcn():
+    edges, states = torch.tensor(SMALL.edges[0]), torch.randn(15, 5)
+    ours, theirs = network.GraphLayer(5, 3, neighbours=True, own=False), GCNConv(5, 3)
+    theirs.lin.weight.data = ours.neighbours.weight.data
+    with_global = torch.nn.functional.pad(edges, (0, 1, 0, 1), value=True).fill_diagonal_(False)
+    torch.testing.assert_close(
+        ours(states, network.NormalizedAdjacency(edges, True)), theirs(states, with_global.nonzero().T)
+    )
+
+
+def test_losses_are_their_formulas():
+    weights, edges, sources = (
+        torch.tensor(SMALL.weights[0]),
+        torch.tensor(SMALL.edges[0]).float(),
+        0.4 * torch.randn(14, 3),
+    )
+    off_diagonal, centring = ~torch.eye(14, dtype=bool), torch.eye(14) - 1 / 14
+    centred = 2 * centring @ (weights + weights[off_diagonal].mean() * torch.eye(14)) @ centring
+    graph, products = network.CentredWeights(weights, torch.tensor(2.0), True), sources @ sources.T
+    torch.testing.assert_close(graph.among_units(sources), centred @ sources)
+    literal = (centred - products).square().sum() - products.diagonal().square().sum()
+    torch.testing.assert_close(network.squared_residual(sources, graph), literal)
+    likelihood = edges * products.sigmoid().log() + (1 - edges) * (1 - products.sigmoid()).log()
+    torch.testing.assert_close(network.edge_cross_entropy(sources, edges), -likelihood[off_diagonal].sum())
+
+
+def test_gru_and_attention_are_their_equations():
+    graph, inputs, state = (
+        network.NormalizedAdjacency(torch.tensor(SMALL.edges[0]), True),
+        torch.randn(15, 2),
+        torch.randn(15, 3),
+    )
+    gru = network.GraphGRU(2, 3, neighbours=True, own=False)
+    (update, reset), candidate = gru.gates.neighbours.weight.chunk(2), gru.candidate.neighbours.weight
+
+    def layers(weight, hidden):
+        return graph.matrix @ inputs @ weight[:, :2].T + graph.matrix @ hidden @ weight[:, 2:].T
+
+    s, r = layers(update, state).sigmoid(), layers(reset, state).sigmoid()
+    torch.testing.assert_close(gru(inputs, state, graph), s * state + (1 - s) * layers(candidate, r * state).tanh())
+    attention, states = network.TemporalAttention(3), torch.randn(4, 15, 3)
+    alpha = (attention.query(states[-1, -1]) @ attention.key(states[:, -1]).T / 3**0.5).softmax(dim=0)
+    torch.testing.assert_close(
+        attention(states, states[:, -1], 0.0)[0],
+        sum(a * attention.value(h) for a, h in zip(alpha, states, strict=True)),
+    )
+
+
+def test_a_model_says_what_differs():
+    model = sl.TAVRNN(max_epochs=0).fit(
+        sl.Graphs(SMALL.weights, SMALL.edges, SMALL.rates_hz, unit_ids=list("abcdefghijklmn"))
+    )
+    for graphs, message in [
+        (SMALL.weights[:, :5, :5], "5 units"),
+        (SMALL.weights, "reads firing rates"),
+        (np.triu(SMALL.weights), "symmetric"),
+        (sl.Graphs(SMALL.weights, SMALL.edges, SMALL.rates_hz, unit_ids=list("bacdefghijklmn")), "unit 'b' where"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            model.transform(graphs)
+
+
+def test_silence_is_ordinary_data():
+    silent = sl.Graphs.from_weights(np.zeros((3, 4, 4)), np.zeros((3, 4)))
+    assert all(np.isfinite(values).all() for values in sl.TAVRNN(max_epochs=3).fit(silent).infer(silent).values())

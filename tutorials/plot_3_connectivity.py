@@ -1,0 +1,47 @@
+"""
+Follow a changing network
+=========================
+
+Build a graph for each window, embed its units, and relate the windows to behaviour.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import spikeinterface.core as si
+
+import spikelatent as sl
+
+si.set_global_job_kwargs(progress_bar=False)
+truth = sl.simulate_modules(n_units=100, coupling=0.3, seed=0)
+analyzer = truth.analyzer  # your data: any SortingAnalyzer
+
+# %%
+# A single window's correlations are noisy: its four modules hardly show.
+
+connectivity = analyzer.compute("functional_connectivity", bin_ms=50.0, window_s=20.0, step_s=20.0)
+print(connectivity.get_data(outputs="windows").head())
+sl.plot_functional_connectivity(analyzer)
+
+# %%
+# TAVRNN carries what it knows of each unit from window to window. Colours in the first figure are the modules at the
+# start, so a dot among another colour is a unit that has moved.
+
+embeddings = analyzer.compute("connectivity_embeddings", seed=0, max_epochs=60)
+print(sl.score_unit_clusters(embeddings.get_data(), truth.modules).mean())
+sl.plot_connectivity_embeddings(analyzer, labels=truth.modules[0])
+sl.plot_modules(analyzer, n_modules=4)
+sl.plot_attention(analyzer)
+
+# %%
+# For behaviour, give trials as windows with labels. Here some units fire more in "run" trials, so firing rates should do
+# as well as the embeddings, and the last two controls should be at chance.
+
+rng = np.random.default_rng(0)
+running = rng.random(60) < 0.5
+rates = 0.3 + 0.15 * np.outer(np.arange(30) < 10, np.repeat(running, 40))
+session = sl.analyzer_from_counts(rng.poisson(rates), bin_ms=50.0)
+trials = 2.0 * np.column_stack([np.arange(60), np.arange(1, 61)])  # your data: also a table, or a neo.Epoch
+session.compute("functional_connectivity", windows=trials, labels=np.where(running, "run", "rest"))
+session.compute("connectivity_embeddings", seed=0, max_epochs=5)
+print(sl.decode_windows(session))
+plt.show()
