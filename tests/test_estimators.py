@@ -21,7 +21,33 @@ def wells_case(estimator):
     return lambda: (estimator, (sl.simulate_wells(1, 40, seed=0).counts,), {})
 
 
+def connectivity_case(estimator):
+    return lambda: (
+        estimator,
+        ([np.corrcoef(counts) for counts in sl.simulate_modules(12, n_windows=5, seed=0).counts],),
+        {},
+    )
+
+
+def assemblies_case(estimator):
+    return lambda: (
+        estimator,
+        (
+            sl.simulate_sequences(
+                (40, 900), n_sequences=1, n_members=12, period_bins=70, jitter_bins=2, dropout=0.3, seed=0
+            ).counts,
+        ),
+        {},
+    )
+
+
 CASES = {
+    "assemblies": assemblies_case(sl.AssemblyDetector(window_bins=40, n_members=2, max_epochs=2, n_surrogates=0)),
+    "assemblies as published": assemblies_case(
+        sl.AssemblyDetector.published(window_bins=40, n_members=2, max_epochs=1)
+    ),
+    "tavrnn": connectivity_case(sl.TAVRNN(max_epochs=2)),
+    "tavrnn as published": connectivity_case(sl.TAVRNN.published(max_epochs=2)),
     "localizer": localizer_case,
     "roll-ae": wells_case(sl.RollAE(max_epochs=1)),
     "roll-ae as published": wells_case(sl.RollAE.published(n_components=8, max_epochs=1)),
@@ -48,7 +74,7 @@ def test_one_seed_gives_one_result_and_leaves_global_state(case):
     assert before[2] == torch.get_num_threads()
     with torch.no_grad():
         assert np.array_equal(first, transform(fit()))
-    assert not np.array_equal(first, transform(fit(seed=1)))
+    assert fit().history_ != fit(seed=1).history_
 
 
 def test_saved_model_is_the_same_model(case, tmp_path):

@@ -9,12 +9,23 @@ import pytest
 import spikeinterface.core as si
 
 import spikelatent as sl
-from spikelatent.core.extension import Extension
 
 SETTINGS = {
     "well_metrics": {},
     "well_embeddings": {"seed": 0, "max_epochs": 1, "batch_size": 4, "window_bins": 16},
+    "functional_connectivity": {"window_s": 5.0},
+    "connectivity_embeddings": {"seed": 0, "max_epochs": 1},
+    "cell_assemblies": {
+        "seed": 0,
+        "window_s": 0.5,
+        "n_members": 1,
+        "max_epochs": 1,
+        "n_restarts": 2,
+        "n_surrogates": 0,
+    },
 }
+# Results that depend on the whole population keep the rows of unchanged units, along this axis.
+KEPT_ROWS = {"connectivity_embeddings": 1}
 UNITS = ["01", "NA", "c", "d", "e", "f", "g", "silent"]
 every_format = pytest.mark.parametrize("storage", ["memory", "binary_folder", "zarr"])
 pytestmark = pytest.mark.parametrize("name", SETTINGS)
@@ -29,6 +40,9 @@ def make_analyzer(name, storage="memory", folder=None):
         }
         for length in (20_000, 13_000)
     ]
+    for trains in segments:
+        for delay, unit in enumerate(UNITS[:-1]):
+            trains[unit] = np.sort(np.r_[trains[unit][40:], np.arange(20) * 600 + rng.integers(3) + 50 * delay + 100])
     sorting = si.NumpySorting.from_unit_dict(segments, 1000.0)
     sorting.set_property("well", ["01"] * 4 + ["NA"] * 4)
     analyzer = sl.analyzer_from_sorting(
@@ -86,10 +100,20 @@ def test_rows_belong_to_the_right_units_after_curation(name, storage, curation, 
             "select": lambda: analyzer.select_units(["g", "01", "d", "silent"], **to),
             "merge": lambda: analyzer.merge_units([["01", "c"]], **to),
             "hard merge": lambda: analyzer.merge_units([["01", "c"]], merging_mode="hard", **to),
-            "split": lambda: analyzer.split_units({"NA": [np.arange(0, 160, 2), np.arange(1, 160, 2)]}, **to),
+            "split": lambda: analyzer.split_units({"NA": [np.arange(0, 120, 2), np.arange(1, 120, 2)]}, **to),
         }[curation]()
     )
     extension, fresh = curated.get_extension(name), curated.copy()
+    if name in KEPT_ROWS and curation != "hard merge":
+        old, new = (np.moveaxis(result(each, name), KEPT_ROWS[name], 0) for each in (analyzer, curated))
+        assert len(new) == curated.get_num_units() and np.isfinite(new).all()
+        for row, unit in enumerate(curated.unit_ids):
+            assert (
+                np.array_equal(new[row], old[UNITS.index(unit)])
+                if unit in UNITS
+                else not (new[row] == old).all(axis=(1, 2)).any()
+            )
+        return
     fresh.extensions.clear()
     own = {
         key: value for key, value in SETTINGS[name].items() if key in extension.get_default_params() and key != "seed"
@@ -109,7 +133,9 @@ def test_a_failed_recompute_loses_nothing(name, storage, fault, tmp_path, monkey
     analyzer = make_analyzer(name, storage, tmp_path / "a")
     expected, arguments = result(analyzer, name), SETTINGS[name] | ({"typo": 1} if fault == "typo" else {})
     with monkeypatch.context() as patch:
-        patch.setattr(Extension, "_save_run_info" if fault == "full disk" else "_run", fail)
+        patch.setattr(
+            type(analyzer.get_extension(name)), "_save_run_info" if fault == "full disk" else "_compute", fail
+        )
         # In memory, SpikeInterface's own compute() drops the old result whatever we do.
         for recompute in [
             getattr(sl, f"compute_{name}"),

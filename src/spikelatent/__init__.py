@@ -2,9 +2,25 @@
 
 from importlib.metadata import version
 
+from .assemblies.estimator import AssemblyDetector
+from .assemblies.evaluation import cluster_active_units, score_events
+from .assemblies.extension import compute_cell_assemblies
+from .assemblies.simulation import simulate_sequences
+from .assemblies.widgets import plot_assembly_agreement, plot_cell_assemblies
+from .connectivity.estimator import TAVRNN
+from .connectivity.evaluation import compare_measures, decode_windows, score_edge_prediction, score_unit_clusters
+from .connectivity.extension import compute_connectivity_embeddings, compute_functional_connectivity
+from .connectivity.graphs import Graphs
+from .connectivity.simulation import simulate_modules
+from .connectivity.widgets import (
+    plot_attention,
+    plot_connectivity_embeddings,
+    plot_functional_connectivity,
+    plot_modules,
+)
 from .core.estimator import load_model
 from .core.widgets import plot_training_history
-from .io.analyzers import analyzer_from_sorting
+from .io.analyzers import analyzer_from_counts, analyzer_from_sorting
 from .io.axion import read_axion
 from .io.mea_h5 import read_mea_h5
 from .io.neo_blocks import from_neo, to_neo
@@ -38,14 +54,24 @@ __version__ = version("spikelatent")
 _localization.register()
 
 __all__ = [
+    "TAVRNN",
+    "AssemblyDetector",
+    "Graphs",
     "RollAE",
     "StandardAutoencoder",
     "VAELocalizer",
+    "analyzer_from_counts",
     "analyzer_from_sorting",
     "classify_wells",
+    "cluster_active_units",
     "cluster_treatments",
+    "compare_measures",
+    "compute_cell_assemblies",
+    "compute_connectivity_embeddings",
+    "compute_functional_connectivity",
     "compute_well_embeddings",
     "compute_well_metrics",
+    "decode_windows",
     "dose_response",
     "embed_wells",
     "find_hits",
@@ -56,9 +82,15 @@ __all__ = [
     "nearest_center_of_mass",
     "neuropixels_probe",
     "plate_probe",
+    "plot_assembly_agreement",
+    "plot_attention",
+    "plot_cell_assemblies",
+    "plot_connectivity_embeddings",
     "plot_dose_response",
+    "plot_functional_connectivity",
     "plot_localized_spikes",
     "plot_metric_scores",
+    "plot_modules",
     "plot_plate",
     "plot_training_history",
     "plot_treatment_tree",
@@ -70,11 +102,16 @@ __all__ = [
     "read_plate_map",
     "read_spike_table",
     "score_clustering",
+    "score_edge_prediction",
+    "score_events",
     "score_locations",
     "score_metric_prediction",
+    "score_unit_clusters",
     "select_well_model",
+    "simulate_modules",
     "simulate_plate",
     "simulate_point_sources",
+    "simulate_sequences",
     "simulate_wells",
     "to_neo",
     "well_probe",

@@ -1,0 +1,1 @@
+"""Detection of cell assemblies with a graph network (Koshkin and Fukai 2023)."""

@@ -1,0 +1,77 @@
+"""From proposals to assemblies: where the search starts, which results are kept, and the test against surrogates."""
+
+import numpy as np
+from scipy import ndimage
+
+from .raster import Raster, Windows
+from .templates import MIN_EVIDENCE, Guess, Search, separated_peaks
+
+_GROUP_SIZE = 8
+_NOWHERE = np.empty(0, "int64")
+N_SURROGATE_STARTS = 24
+
+
+def from_clusters(search: Search, windows: Windows, outputs: np.ndarray, labels: np.ndarray) -> list[Guess]:
+    """For each of a network's clusters: its most marked windows together, and the first two alone.
+
+    A window alone can tell apart two orders of the same units, which a cluster tends to mix.
+    """
+    deviations = (outputs - np.median(outputs, axis=0)) * np.diff(windows.spike_ranges, axis=0).T
+    reach, guesses = max(windows.length // windows.stride, 1), []
+    for label in np.unique(labels):
+        marked = ndimage.uniform_filter1d(deviations @ deviations[labels == label].mean(axis=0), max(reach // 2, 1))
+        peaks = separated_peaks(marked, _NOWHERE, reach)
+        times = windows.middles[peaks[labels[peaks] == label]][:_GROUP_SIZE]
+        guesses += [Guess(part, len(search.jitters) - 1) for part in (times, *times[:2, None]) if len(part)]
+    return guesses
+
+
+def from_activity(search: Search, n_guesses: int, rng: np.random.Generator) -> list[Guess]:
+    """Single windows, drawn from those with the most unexplained spikes of rarely firing units."""
+    raster = search.raster
+    surprise = np.bincount(raster.bins, search.weights / np.sqrt(search.rates[raster.units]), raster.n_bins).astype(
+        "float64"
+    )
+    peaks = separated_peaks(ndimage.gaussian_filter1d(surprise, search.window_bins / 8), _NOWHERE, search.window_bins)
+    return [Guess(time, len(search.jitters) - 1) for time in rng.permutation(peaks[: 3 * n_guesses])[:n_guesses, None]]
+
+
+def choose(
+    raster: Raster, window_bins: int, guesses: list[Guess], n_assemblies: int, n_restarts: int, rng: np.random.Generator
+) -> list[Guess]:
+    """Take the refined guess with most evidence, explain its spikes, and judge the others on what is left; and so on."""
+    search, chosen = Search(raster, window_bins), list[Guess]()
+    while len(chosen) < n_assemblies:
+        guesses = guesses + [search.refine(guess, rng) for guess in from_activity(search, n_restarts, rng)]
+        if not (guesses := [guess for guess in guesses if guess.evidence > MIN_EVIDENCE]):
+            break
+        best = max(guesses, key=lambda guess: guess.evidence)
+        chosen.append(max(best, search.refine(best, rng), key=lambda guess: guess.evidence))
+        search.explain_all(chosen[-1])
+        guesses = [search.judged(guess) for guess in guesses if guess is not best]
+    return chosen
+
+
+def surrogate_evidence(raster: Raster, window_bins: int, seed: int) -> float:
+    """The most evidence that the search reaches when each unit keeps its intervals and nothing else."""
+    rng = np.random.default_rng(seed)
+    search = Search(raster.surrogate(rng), window_bins)
+    return max(
+        (search.refine(guess, rng).evidence for guess in from_activity(search, N_SURROGATE_STARTS, rng)),
+        default=-np.inf,
+    )
+
+
+def match_clusters(labels: np.ndarray, n_clusters: int) -> np.ndarray:
+    """(members, clusters): each member's cluster that correlates best with each of the first member's (appendix A)."""
+    indicators = (labels[:, None] == np.arange(n_clusters)[:, None]).astype("float64")
+    indicators -= indicators.mean(axis=2, keepdims=True)
+    indicators /= np.linalg.norm(indicators, axis=2, keepdims=True) + 1e-12
+    return (indicators[0] @ indicators.transpose(0, 2, 1)).argmax(axis=2)
+
+
+def agreed_times(windows: Windows, agreement: np.ndarray, min_consistency: float) -> np.ndarray:
+    """The middle of each stretch of windows that enough members put into one cluster. Gaps under half a window are closed."""
+    times = windows.middles[(agreement >= min_consistency - 1e-9) & (agreement > 0)]
+    runs = np.split(times, np.flatnonzero(np.diff(times) > windows.length // 2) + 1)
+    return np.array([min(run[len(run) // 2], windows.raster.n_bins - 1) for run in runs if len(run)], dtype="int64")

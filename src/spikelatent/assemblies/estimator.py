@@ -1,0 +1,428 @@
+"""The user-facing detector."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from ..core.checks import check_choice, check_count, check_flag, check_memory, check_number, resolve_seed
+from ..core.estimator import UnitEstimator, check_same_units
+from ..core.progress import progress
+from . import discovery
+from .detection import Template, find_events
+from .raster import Raster, Windows
+from .templates import MIN_EVENTS, Guess, Search
+
+MIN_WINDOW_BINS, MAX_WINDOW_BINS = 4, 2000
+_BACKGROUND_CLUSTERS = 3
+_EMBEDDING = "embedding.weight"
+
+
+@dataclass(frozen=True)
+class Detection:
+    """`events` as from `predict`; and for each segment, (bins, assemblies) `strength` and `agreement`."""
+
+    events: pd.DataFrame
+    strength: list[np.ndarray]
+    agreement: list[np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Member:
+    weights: dict[str, np.ndarray]
+    history: dict[str, list[float]]
+    labels: np.ndarray
+    guesses: list[Guess]
+
+
+class AssemblyDetector(UnitEstimator):
+    """Find patterns of spikes that repeat, and test them against surrogates.
+
+    An ensemble of graph networks clusters the windows of a raster. Their clusters are then refined into templates, in
+    which each member unit has a delay.
+
+    Parameters
+    ----------
+    n_assemblies : int, default: 5
+        An upper bound. The networks get three more clusters, for the background.
+    window_bins : int, default: 200
+        About twice the length of the longest pattern; from 4 to 2,000. Edges decay over an eighth of it.
+    network : {"spikes", "windows"}, default: "spikes"
+        "windows" is the paper's network, on a graph for each window. "spikes" is directed, starts from the units'
+        coactivity, and is far cheaper.
+    refine : bool, default: True
+        False takes events straight from the ensemble's agreement, as the paper does.
+    n_members : int, default: 5
+        Networks in the ensemble. With 0, the refinement runs alone.
+    n_restarts : int, default: 12
+        Further proposals for each assembly, from the busiest windows that are still unexplained.
+    min_consistency : float, optional
+        The share of members that must agree on an event; by default 0.9 without `refine`, and 0 with it.
+    n_surrogates : int, default: 49
+        With 0, nothing is tested and p-values are NaN.
+    alpha : float, default: 0.05
+        Assemblies with a larger p-value are dropped.
+    max_epochs : int, default: 20
+    learning_rate : float, default: 0.01
+    patience : int or None, default: 10
+        Stop after this many epochs without a lower loss.
+    n_jobs : int, optional
+        For members and surrogates, through joblib. The result does not depend on it.
+    device : str, default: "auto"
+    random_state : int or None, default: None
+
+    Attributes
+    ----------
+    assemblies_ : DataFrame
+        Each assembly's ``p_value``, log ``evidence``, ``n_units``, ``jitter_bins`` and ``participation``.
+    members_ : DataFrame
+        The member units of each assembly in order, with their ``delay_bins`` and ``membership`` probability.
+    history_, weights_, assumptions_ : dict
+
+    See Also
+    --------
+    spikelatent.compute_cell_assemblies, spikelatent.simulate_sequences
+
+    References
+    ----------
+    Koshkin and Fukai (2023). Unsupervised detection of cell assemblies with graph neural networks. ICLR Tiny Papers.
+
+    Examples
+    --------
+    >>> import spikelatent as sl
+    >>> planted = sl.simulate_sequences((100, 4000), n_sequences=1, n_members=60, seed=0)
+    >>> detector = sl.AssemblyDetector(n_members=1, n_surrogates=19, random_state=0).fit(planted.counts)
+    >>> len(detector.assemblies_), len(detector.predict(planted.counts)) == len(planted.events)
+    (1, True)
+    """
+
+    def __init__(
+        self,
+        *,
+        n_assemblies: int = 5,
+        window_bins: int = 200,
+        network: str = "spikes",
+        refine: bool = True,
+        n_members: int = 5,
+        n_restarts: int = 12,
+        min_consistency: float | None = None,
+        n_surrogates: int = 49,
+        alpha: float = 0.05,
+        max_epochs: int = 20,
+        learning_rate: float = 0.01,
+        patience: int | None = 10,
+        n_jobs: int | None = None,
+        device: str = "auto",
+        random_state: int | None = None,
+    ) -> None:
+        self.n_assemblies = n_assemblies
+        self.window_bins = window_bins
+        self.network = network
+        self.refine = refine
+        self.n_members = n_members
+        self.n_restarts = n_restarts
+        self.min_consistency = min_consistency
+        self.n_surrogates = n_surrogates
+        self.alpha = alpha
+        self.max_epochs = max_epochs
+        self.learning_rate = learning_rate
+        self.patience = patience
+        self.n_jobs = n_jobs
+        self.device = device
+        self.random_state = random_state
+
+    @classmethod
+    def published(cls, **changes: Any) -> Self:
+        """The paper's settings, with any `changes`. At the paper's size, they are very slow on a CPU."""
+        return cls(
+            n_assemblies=3,
+            network="windows",
+            refine=False,
+            n_members=10,
+            n_surrogates=0,
+            max_epochs=150,
+            learning_rate=1e-3,
+            patience=None,
+        ).set_params(**changes)
+
+    def fit(
+        self, counts: Any, y: Any = None, *, bin_ms: float | None = None, unit_ids: list[str] | None = None
+    ) -> Self:
+        """Find the assemblies.
+
+        Parameters
+        ----------
+        counts : array of shape (units, bins), dense or sparse, or a list with one for each segment
+            Only whether a bin holds a spike is used, so choose bins in which a unit rarely fires twice.
+        y : ignored
+        bin_ms, unit_ids : optional
+            Stored, so that analyzers are later binned alike and checked for the same units.
+        """
+        self._check_parameters()
+        windows = self._windows(counts)
+        raster, n_clusters = windows.raster, self.n_assemblies + _BACKGROUND_CLUSTERS
+        if raster.lengths.sum() < MIN_EVENTS * self.window_bins:
+            raise ValueError(
+                f"The recording has {raster.lengths.sum()} bins, and needs at least {MIN_EVENTS} windows of "
+                f"{self.window_bins}. "
+                "Shorten the window."
+            )
+        rng = np.random.default_rng(resolve_seed(self.random_state))
+        n_members = self.n_members if len(raster.bins) and len(windows.starts) >= n_clusters else 0
+        jobs = (
+            delayed(self._fit_member)(windows, n_clusters, seed)
+            for seed in rng.integers(2**31, size=n_members).tolist()
+        )
+        members = list(progress(Parallel(self.n_jobs, return_as="generator")(jobs), "train ensemble", n_members))
+        if self.refine:
+            pooled = [guess for member in members for guess in member.guesses]
+            guesses, clusters = (
+                discovery.choose(raster, self.window_bins, pooled, self.n_assemblies, self.n_restarts, rng),
+                None,
+            )
+        else:
+            guesses, clusters = self._agreed(windows, members)
+        p_values = self._p_values(raster, guesses, rng)
+        kept = np.flatnonzero(~(p_values > self.alpha))
+        guesses = [guesses[index] for index in kept]
+
+        self.weights_ = _stored_templates(Search(raster, self.window_bins), guesses, members if self.refine else [])
+        self.weights_ |= {"p_values": p_values[kept], "evidence": np.array([guess.evidence for guess in guesses])}
+        if clusters is not None and guesses:
+            self.weights_ |= {
+                "clusters": clusters[:, kept],
+                "unit_embeddings": np.stack([member.weights[_EMBEDDING] for member in members], axis=1),
+            }
+            self.weights_ |= {
+                f"network.{name}": np.stack([member.weights[name] for member in members])
+                for name in members[0].weights
+                if name != _EMBEDDING
+            }
+        self.history_ = {
+            f"loss_of_member_{index}": member.history["loss"] for index, member in enumerate(members) if member.history
+        }
+        self.assumptions_ = {"n_units": raster.n_units, "unit_ids": unit_ids, "bin_ms": bin_ms}
+        return self
+
+    def predict(self, counts: Any) -> pd.DataFrame:
+        """Events in any stretch of the same units.
+
+        Returns
+        -------
+        DataFrame
+            ``segment_index``; ``start_bin`` and ``stop_bin`` (exclusive), from the event's first spike to its last;
+            ``assembly``; and ``consistency``, the share of the ensemble's members that find the event by themselves.
+        """
+        return self.detect(counts).events
+
+    def transform(self, counts: Any) -> np.ndarray:
+        """(bins, assemblies) strength: the log likelihood ratio of an event centred on each bin. Segments are joined."""
+        return np.concatenate(self.detect(counts).strength)
+
+    def detect(self, counts: Any) -> Detection:
+        """Events, strengths and the ensemble's agreement, in one pass."""
+        self._check_fitted()
+        windows = self._windows(counts)
+        raster, search, (templates, *of_members) = (
+            windows.raster,
+            Search(windows.raster, self.window_bins),
+            self._templates(),
+        )
+        check_same_units(raster.n_units, None, self.assumptions_)
+        strength = np.array([template.strength(search) for template in templates], "float32").reshape(-1, raster.n_bins)
+        agreement, given = np.zeros_like(strength) + (not of_members), None
+        for member in of_members:
+            agreement += np.reshape([template.votes(search) for template in member], strength.shape) / len(of_members)
+        if not self.refine and templates:
+            by_window = self._agreement(windows)
+            given = [discovery.agreed_times(windows, row, self._min_consistency) for row in by_window]
+            agreement = np.array(
+                [np.interp(np.arange(raster.n_bins), windows.middles, row) for row in by_window], "float32"
+            )
+
+        assemblies, times, first, last = (
+            np.array(find_events(search, templates, strength, given), "int64").reshape(-1, 4).T
+        )
+        segments = raster.segment_of((first + last) // 2)
+        events = pd.DataFrame(
+            {
+                "segment_index": segments,
+                "start_bin": np.clip(first - raster.starts[segments], 0, raster.lengths[segments] - 1),
+                "stop_bin": np.clip(last + 1 - raster.starts[segments], 1, raster.lengths[segments]),
+                "assembly": assemblies,
+                "consistency": agreement[assemblies, times].astype("float64").round(6),
+            }
+        )
+        events = events[events["consistency"] >= self._min_consistency - 1e-6].sort_values(
+            ["segment_index", "start_bin", "assembly"], ignore_index=True
+        )
+        spans = [slice(start, start + length) for start, length in zip(raster.starts, raster.lengths, strict=True)]
+        return Detection(events, [strength[:, span].T for span in spans], [agreement[:, span].T for span in spans])
+
+    @property
+    def assemblies_(self) -> pd.DataFrame:
+        templates = self._templates()[0]
+        return pd.DataFrame(
+            {
+                "p_value": self.weights_["p_values"],
+                "evidence": self.weights_["evidence"],
+                "n_units": [np.sum(template.membership >= 0.5) for template in templates],
+                "jitter_bins": self.weights_["settings"][0, :, 0],
+                "participation": self.weights_["settings"][0, :, 1],
+            }
+        ).rename_axis("assembly")
+
+    @property
+    def members_(self) -> pd.DataFrame:
+        moments = self.weights_["unit_moments"][:, 0]
+        units, assemblies = np.nonzero(moments[..., 0] >= 0.5)
+        membership, first_moments = moments[units, assemblies, :2].T
+        table = pd.DataFrame(
+            {
+                "assembly": assemblies,
+                "unit_index": units,
+                "delay_bins": first_moments / membership,
+                "membership": membership,
+            }
+        )
+        table["delay_bins"] -= table.groupby("assembly")["delay_bins"].transform("min")
+        return table.sort_values(["assembly", "delay_bins"], ignore_index=True)
+
+    @property
+    def _min_consistency(self) -> float:
+        return (0.0 if self.refine else 0.9) if self.min_consistency is None else self.min_consistency
+
+    def _windows(self, counts: Any) -> Windows:
+        raster = Raster.from_counts(counts, gap=self.window_bins)
+        n_bytes = raster.n_bins * (40 + 24 * self.n_assemblies) + raster.n_units * (
+            50 * raster.n_units + 24 * self.n_assemblies * self.window_bins
+        )
+        check_memory(
+            n_bytes,
+            f"Searching {raster.n_units} units in {raster.n_bins:,} bins",
+            "Raise bin_ms, or select fewer units.",
+        )
+        # The paper steps by 4 bins in 200; the default network's pooled output changes too slowly to need that.
+        return Windows(
+            raster,
+            self.window_bins,
+            max(self.window_bins // (50 if self.network == "windows" else 12), 1),
+            self.window_bins / 8,
+        )
+
+    def _fit_member(self, windows: Windows, n_clusters: int, seed: int) -> _Member:
+        from .network import fit_member
+
+        weights, history, outputs = fit_member(
+            windows,
+            n_clusters,
+            kind=self.network,
+            max_epochs=self.max_epochs,
+            learning_rate=self.learning_rate,
+            patience=self.patience,
+            device=self.device,
+            seed=seed,
+        )
+        labels, guesses = _nearest(outputs, weights["centroids"]), []
+        if self.refine:
+            search, rng = Search(windows.raster, self.window_bins), np.random.default_rng(seed)
+            refined = [search.refine(guess, rng) for guess in discovery.from_clusters(search, windows, outputs, labels)]
+            guesses = discovery.choose(windows.raster, self.window_bins, refined, self.n_assemblies, 0, rng)
+        return _Member(weights, history, labels, guesses)
+
+    def _agreed(self, windows: Windows, members: list[_Member]) -> tuple[list[Guess], np.ndarray | None]:
+        """The first member's clusters with most agreed events, leaving out its largest as background."""
+        if not members:
+            return [], None
+        labels, search = np.array([member.labels for member in members]), Search(windows.raster, self.window_bins)
+        matches = discovery.match_clusters(labels, self.n_assemblies + _BACKGROUND_CLUSTERS)
+        times = [
+            discovery.agreed_times(windows, np.mean(labels == match[:, None], axis=0), self._min_consistency)
+            for match in matches.T
+        ]
+        order = [
+            index
+            for index in np.argsort([-len(each) for each in times], kind="stable")
+            if len(times[index]) and index != np.bincount(labels[0]).argmax()
+        ]
+        guesses = [search.judged(Guess(times[index], len(search.jitters) - 1)) for index in order[: self.n_assemblies]]
+        return guesses, matches[:, order[: self.n_assemblies]]
+
+    def _agreement(self, windows: Windows) -> np.ndarray:
+        """(assemblies, windows) share of the stored networks that put a window into the assembly's cluster."""
+        from .network import apply_member
+
+        votes = []
+        for index, clusters in enumerate(self.weights_["clusters"]):
+            weights = {
+                name.removeprefix("network."): stack[index]
+                for name, stack in self.weights_.items()
+                if name.startswith("network.")
+            }
+            outputs = apply_member(
+                windows, weights | {_EMBEDDING: self.weights_["unit_embeddings"][:, index]}, self.network, self.device
+            )
+            votes.append(_nearest(outputs, weights["centroids"]) == clusters[:, None])
+        return np.mean(votes, axis=0)
+
+    def _p_values(self, raster: Raster, guesses: list[Guess], rng: np.random.Generator) -> np.ndarray:
+        if not guesses or self.n_surrogates == 0:
+            return np.full(len(guesses), np.nan)
+        jobs = (
+            delayed(discovery.surrogate_evidence)(raster, self.window_bins, seed)
+            for seed in rng.integers(2**31, size=self.n_surrogates)
+        )
+        null = np.array(
+            list(progress(Parallel(self.n_jobs, return_as="generator")(jobs), "test surrogates", self.n_surrogates))
+        )
+        return np.array([(1 + np.sum(null >= guess.evidence)) / (1 + len(null)) for guess in guesses])
+
+    def _templates(self) -> list[list[Template]]:
+        """The final templates, and then each member's own."""
+        moments, settings = self.weights_["unit_moments"], self.weights_["settings"]
+        return [
+            [Template(moments[:, source, index], row) for index, row in enumerate(rows)]
+            for source, rows in enumerate(settings)
+        ]
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_number("n_assemblies", check_count("n_assemblies", self.n_assemblies), at_most=100)
+        check_number(
+            "window_bins",
+            check_count("window_bins", self.window_bins, at_least=MIN_WINDOW_BINS),
+            at_most=MAX_WINDOW_BINS,
+        )
+        check_choice("network", self.network, ("spikes", "windows"))
+        check_flag("refine", self.refine)
+        check_count("n_members", self.n_members, at_least=0 if self.refine else 1)
+        check_count("n_restarts", self.n_restarts, at_least=0 if self.n_members else 1)
+        check_number("min_consistency", self._min_consistency, at_least=0, at_most=1)
+        check_number("alpha", self.alpha, above=0, at_most=1)
+        if 0 < check_count("n_surrogates", self.n_surrogates, at_least=0) < 1 / self.alpha - 1 - 1e-9:
+            raise ValueError(
+                f"n_surrogates={self.n_surrogates} cannot reach alpha={self.alpha:g}. Use at least "
+                f"{np.ceil(1 / self.alpha - 1):.0f}."
+            )
+
+
+def _nearest(outputs: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+    return np.square(outputs[:, None] - centroids).sum(axis=2).argmin(axis=1)
+
+
+def _stored_templates(search: Search, guesses: list[Guess], members: list[_Member]) -> dict[str, np.ndarray]:
+    """The templates of the guesses and, for each member, of its own guess that shares most events with each."""
+    moments = np.zeros((search.raster.n_units, 1 + len(members), len(guesses), 3))
+    settings = np.zeros((1 + len(members), len(guesses), 3))
+    for source, own in enumerate([guesses, *(member.guesses for member in members)]):
+        for index, guess in enumerate(guesses):
+            shared = [
+                np.mean(np.abs(other.times[:, None] - guess.times).min(axis=1) <= search.window_bins / 4)
+                for other in own
+            ]
+            if max(shared, default=0) >= 0.5:
+                template = Template.from_guess(search, own[np.argmax(shared)] if source else guess)
+                moments[:, source, index], settings[source, index] = template.moments, template.settings
+    return {"unit_moments": moments, "settings": settings}

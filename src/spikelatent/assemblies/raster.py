@@ -1,0 +1,105 @@
+"""Binned spikes as lists, with segments laid end to end, and their surrogates."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from ..core.checks import check_array
+
+
+@dataclasses.dataclass(frozen=True)
+class Raster:
+    """The occupied bins, in order of time. As in the paper, a bin with several spikes of one unit counts once.
+
+    Segments start at `starts`, with a silent gap between them so that no window holds spikes of two.
+    """
+
+    bins: np.ndarray
+    units: np.ndarray
+    n_units: int
+    starts: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def from_counts(cls, counts: Any, gap: int) -> Self:
+        """From (units, bins) counts, dense or sparse, or a list of them with one for each segment."""
+        several = (
+            isinstance(counts, list | tuple) and len(counts) and (sparse.issparse(counts[0]) or np.ndim(counts[0]) == 2)
+        )
+        parts = [
+            part if sparse.issparse(part) else check_array("counts", part, ("units", "bins"))
+            for part in (counts if several else [counts])
+        ]
+        segments = [sparse.coo_array(part if sparse.issparse(part) else part.astype("float32")) for part in parts]
+        if len({segment.shape[0] for segment in segments}) > 1:
+            raise ValueError(
+                f"The segments of counts must have the same units; got the shapes {[s.shape for s in segments]}."
+            )
+        if not all(np.all(segment.data >= 0) for segment in segments):
+            raise ValueError("counts holds negative values or NaN. Pass spike counts, or zeros and ones.")
+        lengths, n_units = np.array([segment.shape[1] for segment in segments]), segments[0].shape[0]
+        starts = np.cumsum(lengths + gap) - lengths - gap
+        cells = [
+            ((segment.col.astype("int64") + start) * n_units + segment.row)[segment.data > 0]
+            for segment, start in zip(segments, starts, strict=True)
+        ]
+        bins, units = np.divmod(np.unique(np.concatenate(cells)), n_units)
+        return cls(bins, units, n_units, starts, lengths)
+
+    @property
+    def n_bins(self) -> int:
+        return int(self.starts[-1] + self.lengths[-1])
+
+    def segment_of(self, bins: np.ndarray) -> np.ndarray:
+        return np.maximum(np.searchsorted(self.starts, bins, side="right") - 1, 0)
+
+    def surrogate(self, rng: np.random.Generator) -> Self:
+        """Each unit's own intervals in random order, from a random start, going round the end of the segment."""
+        segments = self.segment_of(self.bins)
+        order = np.argsort(segments * self.n_units + self.units, kind="stable")
+        bins, units, segments = self.bins[order], self.units[order], segments[order]
+        _, first, trains, sizes = np.unique(
+            segments * self.n_units + units, return_index=True, return_inverse=True, return_counts=True
+        )
+        lengths, intervals = self.lengths[segments], np.diff(bins, prepend=0)
+        intervals[first] = lengths[first] - (bins[first + sizes - 1] - bins[first])
+        # A train's intervals add up to its segment's length, so the running sum needs no reset between trains.
+        running = np.cumsum(intervals[np.argsort(trains + rng.random(len(trains)))])
+        moved = self.starts[segments] + (running + rng.integers(lengths[first])[trains]) % lengths
+        order = np.argsort(moved, kind="stable")
+        return dataclasses.replace(self, bins=moved[order], units=units[order])
+
+    def burst_weights(self, reach: int) -> np.ndarray:
+        """A weight for each spike, so that a unit's burst counts about once and a Poisson unit's spikes count in full."""
+        order = np.argsort(self.units, kind="stable")
+        keys = (self.units * (self.n_bins + 2 * reach + 1) + self.bins)[order]
+        near = np.empty(len(keys))
+        near[order] = np.searchsorted(keys, keys + reach, side="right") - np.searchsorted(keys, keys - reach) - 1
+        counts = np.bincount(self.units, minlength=self.n_units)
+        by_chance = 2 * reach * counts**2 / self.lengths.sum()
+        excess = np.clip(1 - by_chance / np.maximum(np.bincount(self.units, near, self.n_units), 1e-9), 0, 1)
+        return 1 / (1 + excess[self.units] * near)
+
+
+@dataclasses.dataclass(frozen=True)
+class Windows:
+    """Overlapping windows of a raster, and the time constant of their edges, in bins."""
+
+    raster: Raster
+    length: int
+    stride: int
+    decay: float
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.arange(0, self.raster.n_bins, self.stride)
+
+    @property
+    def spike_ranges(self) -> np.ndarray:
+        return np.searchsorted(self.raster.bins, [self.starts, self.starts + self.length])
+
+    @property
+    def middles(self) -> np.ndarray:
+        return self.starts + self.length // 2

@@ -1,0 +1,215 @@
+"""The model that refines a proposal: at each event, a member unit fires with some chance, at its own delay, with jitter.
+
+Each unit's membership and delay are integrated out, so the evidence of a set of events charges for what it fits.
+"""
+
+from dataclasses import dataclass, replace
+
+import numba
+import numpy as np
+from scipy import ndimage, special
+
+from .raster import Raster
+
+MIN_EVENTS = 3
+# The model allows a member one spike an event, so it undervalues assemblies of bursts. Guesses a little short of even
+# odds are therefore kept, for the surrogates to judge.
+MIN_EVIDENCE = -5.0
+_CHANCES = np.array([0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])
+_SMALLEST_JITTER, _JITTER_RATIO = 0.6, 1.5
+_N_ROUNDS, _N_FORCED_ROUNDS, _N_ROUNDS_OF_GRACE, _FORCED_EVENTS = 24, 10, 14, 6
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Event times in bins, the index of a jitter and of a chance, and the share of units that are members."""
+
+    times: np.ndarray
+    jitter: int
+    chance: int = 2
+    member_share: float = 0.15
+    evidence: float = -np.inf
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The spikes on a time axis just fine enough for one jitter."""
+
+    step: int
+    half: int  # delays run from -half to half steps
+    kernel: np.ndarray  # the jitter's density in a bin, at whole steps
+    steps: np.ndarray
+    n_steps: int
+
+
+class Search:
+    """Fits assemblies to one raster. `weights` fall as assemblies explain spikes."""
+
+    def __init__(self, raster: Raster, window_bins: int) -> None:
+        self.raster, self.window_bins = raster, window_bins
+        self.weights = raster.burst_weights(max(window_bins // 16, 1))
+        self.rates = (np.bincount(raster.units, self.weights, raster.n_units) + 1) / raster.lengths.sum()
+        n_jitters = max(int(np.log(window_bins / 10 / _SMALLEST_JITTER) / np.log(_JITTER_RATIO)), 0) + 1
+        self.jitters = _SMALLEST_JITTER * _JITTER_RATIO ** np.arange(n_jitters)
+        self.grids = [self.grid(jitter, max(round(jitter / 2), 1)) for jitter in self.jitters]
+
+    def grid(self, jitter: float, step: int) -> Grid:
+        reach = int(np.ceil(2.5 * jitter / step))
+        kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) * step / jitter) ** 2)
+        return Grid(
+            step,
+            max(self.window_bins // (2 * step), 1),
+            kernel / (kernel.sum() * step),
+            (self.raster.bins + step // 2) // step,
+            self.raster.n_bins // step + 2,
+        )
+
+    def posterior(self, guess: Guess) -> tuple[np.ndarray, float]:
+        """(units, delays) probability of being a member at that delay, and the log evidence against no assembly."""
+        grid, chance, n_events = self.grids[guess.jitter], _CHANCES[guess.chance], len(guess.times)
+        events = np.rint(guess.times / grid.step).astype("int64")
+        support = _support(
+            grid.steps,
+            self.raster.units,
+            self.weights,
+            events,
+            grid.kernel,
+            grid.half,
+            chance / (1 - chance) / self.rates,
+        )
+        tops = support.max(axis=1)
+        shapes = np.exp(support - tops[:, None], out=support)
+        totals = shapes.sum(axis=1)
+        member = np.log(guess.member_share * totals / shapes.shape[1]) + tops + n_events * np.log1p(-chance)
+        either = np.logaddexp(member, np.log1p(-guess.member_share))
+        # The events could have been any of this many sets of times.
+        places = max(2 * self.raster.lengths.sum() / self.jitters[guess.jitter], n_events + 1)
+        freedom = n_events * np.log(places) - special.gammaln(n_events + 1)
+        return shapes * (np.exp(member - either) / totals)[:, None], float(either.sum() - freedom)
+
+    def matched_filter(self, delays: np.ndarray, chance: float, grid: Grid) -> tuple[np.ndarray, float]:
+        """What a spike of each unit at each lag adds to an event's log likelihood ratio, and the ratio with no spikes."""
+        silent = 1 - chance * np.minimum(delays.sum(axis=1), 1)
+        density = ndimage.convolve1d(delays, grid.kernel, axis=1, mode="constant")
+        return np.log1p(density * (chance / (silent * self.rates))[:, None]), float(np.log(silent).sum())
+
+    def scan(self, filters: np.ndarray, offset: float, grid: Grid) -> np.ndarray:
+        return _scan(grid.steps, self.raster.units, self.weights, filters, grid.n_steps) + offset
+
+    def threshold(self, guess: Guess) -> float:
+        """The log likelihood ratio at which one more event raises the evidence."""
+        return float(np.log(2 * self.raster.lengths.sum() / self.jitters[guess.jitter] / (len(guess.times) + 1)))
+
+    def refine(self, guess: Guess, rng: np.random.Generator) -> Guess:
+        """The best guess met while, again and again, a few events are dropped and the others look for their like."""
+        best = replace(guess, evidence=-np.inf)
+        for round_ in range(_N_ROUNDS):
+            grid, n_events = self.grids[guess.jitter], len(guess.times)
+            kept = replace(guess, times=rng.permutation(guess.times)[n_events // 3 :])
+            scores = self.scan(*self.matched_filter(self.posterior(kept)[0], _CHANCES[guess.chance], grid), grid)
+            found = separated_peaks(scores, np.rint(kept.times / grid.step).astype("int64"), grid.half)
+            # A lone window is too weak a template to pass the threshold, so the first rounds take its best matches.
+            n_forced = (
+                min(_FORCED_EVENTS, n_events + 1) - len(kept.times)
+                if round_ < _N_FORCED_ROUNDS
+                else MIN_EVENTS - len(kept.times)
+            )
+            n_found = min(max(np.sum(scores[found] > self.threshold(kept)), n_forced), n_events + 2)
+            guess = self._tuned(replace(guess, times=np.r_[kept.times, found[:n_found] * grid.step]), round_)
+            if guess.evidence > best.evidence and len(guess.times) >= MIN_EVENTS:
+                best = guess
+            if round_ >= _N_ROUNDS_OF_GRACE and best.evidence < MIN_EVIDENCE:
+                break
+        return best
+
+    def _tuned(self, guess: Guess, round_: int) -> Guess:
+        """Centre the members' delays, and try a neighbouring jitter or chance."""
+        delays, evidence = self.posterior(guess)
+        best, grid = replace(guess, evidence=evidence), self.grids[guess.jitter]
+        if len(guess.times) <= MIN_EVENTS:
+            return best
+        name, n_values = (("chance", len(_CHANCES)), ("jitter", len(self.jitters)))[round_ % 2]
+        for index in {getattr(guess, name) - 1, getattr(guess, name) + 1} & set(range(n_values)):
+            best = max(best, self.judged(replace(guess, **{name: index})), key=lambda other: other.evidence)  # type: ignore[arg-type]
+        profile = delays.sum(axis=0) + 1e-12
+        centre = round(profile @ np.arange(-grid.half, grid.half + 1) / profile.sum()) * grid.step
+        return replace(
+            best, times=best.times + centre, member_share=float(np.clip(profile.sum() / len(delays), 0.02, 0.8))
+        )
+
+    def judged(self, guess: Guess) -> Guess:
+        return replace(guess, evidence=self.posterior(guess)[1])
+
+    def gains(self, filters: np.ndarray, grid: Grid, event: int) -> tuple[np.ndarray, np.ndarray]:
+        """The spikes near an event (in steps), and what each adds to its log likelihood ratio."""
+        near = np.arange(*np.searchsorted(grid.steps, [event - grid.half, event + grid.half + 1]))
+        return near, filters[self.raster.units[near], grid.steps[near] - event + grid.half]
+
+    def explain(self, filters: np.ndarray, grid: Grid, event: int) -> np.ndarray:
+        """Take from each spike near an event the probability that it belongs to the event; return those."""
+        near, gains = self.gains(filters, grid, event)
+        self.weights[near] *= np.exp(-gains)
+        return -np.expm1(-gains)
+
+    def explain_all(self, guess: Guess) -> None:
+        grid = self.grids[guess.jitter]
+        filters, _ = self.matched_filter(self.posterior(guess)[0], chance_of(guess), grid)
+        for time in guess.times:
+            self.explain(filters, grid, round(time / grid.step))
+
+
+def chance_of(guess: Guess) -> float:
+    return float(_CHANCES[guess.chance])
+
+
+@numba.njit(cache=True, nogil=True)
+def _support(
+    steps: np.ndarray,
+    units: np.ndarray,
+    weights: np.ndarray,
+    events: np.ndarray,
+    kernel: np.ndarray,
+    half: int,
+    gains: np.ndarray,
+) -> np.ndarray:
+    """(units, delays): the sum over events of log(1 + gain * density of the unit's spikes at that delay)."""
+    support, density = np.zeros((len(gains), 2 * half + 1)), np.zeros((len(gains), 2 * half + 1))
+    reach = len(kernel) // 2
+    for event in events:
+        first, last = np.searchsorted(steps, event - half - reach), np.searchsorted(steps, event + half + reach + 1)
+        for summing in (True, False):
+            for spike in range(first, last):
+                unit, lag = units[spike], steps[spike] - event + half
+                for delay in range(max(lag - reach, 0), min(lag + reach, 2 * half) + 1):
+                    if summing:
+                        density[unit, delay] += weights[spike] * kernel[delay - lag + reach]
+                    elif density[unit, delay] > 0:
+                        support[unit, delay] += np.log(1 + gains[unit] * density[unit, delay])
+                        density[unit, delay] = 0
+    return support
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _scan(steps: np.ndarray, units: np.ndarray, weights: np.ndarray, filters: np.ndarray, n_steps: int) -> np.ndarray:
+    width, backwards = filters.shape[1], filters[:, ::-1].copy()
+    scores = np.zeros(n_steps + width)
+    for spike in range(len(steps)):
+        row, weight, target = backwards[units[spike]], weights[spike], scores[steps[spike] : steps[spike] + width]
+        for lag in range(width):
+            target[lag] += weight * row[lag]
+    return scores[width // 2 : width // 2 + n_steps]
+
+
+@numba.njit(cache=True, nogil=True)
+def separated_peaks(scores: np.ndarray, taken: np.ndarray, reach: int) -> np.ndarray:
+    """Local maxima, highest first, that are more than `reach` from each other and from those `taken`."""
+    free = np.ones(len(scores), np.bool_)
+    for place in taken:
+        free[max(place - reach, 0) : max(place + reach + 1, 0)] = False
+    tops = np.flatnonzero((scores[1:-1] > scores[:-2]) & (scores[1:-1] >= scores[2:])) + 1
+    found = []
+    for place in tops[np.argsort(-scores[tops])]:
+        if free[place]:
+            found.append(place)
+            free[max(place - reach, 0) : place + reach + 1] = False
+    return np.array(found, np.int64)

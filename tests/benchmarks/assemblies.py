@@ -1,0 +1,161 @@
+"""Assembly detection against its controls. The defaults were chosen on seeds 100 and 101."""
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage, signal
+
+import spikelatent as sl
+
+from .common import data_path, main, peak_megabytes, show, timed
+
+TASKS = {"paper": {}, "opposite": {"opposite": True}, "dropout 0.7": {"dropout": 0.7}}
+
+
+def mouse():
+    with np.load(data_path("sequences/mouse_ca1.npz")) as file:
+        return file["raster"], file["position"].ravel()
+
+
+def f1(planted, **settings):
+    events = sl.AssemblyDetector(random_state=0, **settings).fit(planted.counts).predict(planted.counts)
+    return sl.score_events(events, planted.events)["f1"]
+
+
+def tasks():
+    """event F1 with defaults on three seeds; and on the first, of each stage by itself"""
+    for name, task in TASKS.items():
+        planted = [sl.simulate_sequences(mouse()[0], seed=seed, **task) for seed in (0, 1, 2)]
+        scores, seconds = zip(*(timed(f1, each) for each in planted), strict=True)
+        stages = {
+            "network, refined": {"n_restarts": 0},
+            "untrained, refined": {"n_restarts": 0, "max_epochs": 0},
+            "no network": {"n_members": 0},
+            "network alone": {"refine": False, "n_assemblies": 3},
+        }
+        row = {
+            "task": name,
+            "defaults": np.mean(scores),
+            "worst": min(scores),
+            "seconds": np.mean(seconds),
+            "first seed": scores[0],
+        }
+        row |= {stage: f1(planted[0], n_surrogates=0, **settings) for stage, settings in stages.items()}
+        show(
+            [row | {"k-means": sl.score_events(sl.cluster_active_units(planted[0].counts, 3), planted[0].events)["f1"]}]
+        )
+
+
+def sweeps():
+    """event F1 over jitter and dropout on one seed, without the surrogate test"""
+    for name, values in {"jitter_bins": (5, 20, 30, 40), "dropout": (0.4, 0.6, 0.8)}.items():
+        show(
+            [
+                {
+                    f"{name} {value}": f1(sl.simulate_sequences(mouse()[0], seed=3, **{name: value}), n_surrogates=0)
+                    for value in values
+                }
+            ]
+        )
+
+
+def nulls():
+    """rasters without sequences in which any event is reported"""
+    rasters = (sl.simulate_sequences(mouse()[0], n_sequences=0, seed=seed).counts for seed in range(20))
+    print(sum(len(sl.AssemblyDetector(random_state=0).fit(counts).predict(counts)) > 0 for counts in rasters), "of 20")
+
+
+def real():
+    """the songbird; and the mouse, with each assembly's place (0 to 1 along the track) and direction"""
+    bird = sl.read_spike_table(data_path("sequences/songbird_spikes.txt"), time_unit="s")
+    print(
+        bird.compute("cell_assemblies", bin_ms=1000 / 30, window_s=1.0, seed=0)
+        .get_data("assemblies")
+        .round(3)
+        .to_string()
+    )
+    raster, position = mouse()
+    position = (position - position.min()) / np.ptp(position)
+    model = sl.AssemblyDetector(random_state=0).fit(raster)
+    events = model.predict(raster)
+    middles = (events["start_bin"] + events["stop_bin"]).to_numpy() // 2
+    events["place"], events["rightward"] = (
+        position[middles],
+        ndimage.gaussian_filter1d(position, 20, order=1)[middles] > 0,
+    )
+    summary = events.groupby("assembly").agg(
+        n=("place", "size"), place=("place", "mean"), place_std=("place", "std"), rightward=("rightward", "mean")
+    )
+    print(
+        model.assemblies_.join(summary).round(2).to_string(), f"\nthe animal's place has a std of {position.std():.2f}"
+    )
+
+
+def seq_nmf(counts, n_factors=3, length=120, penalty=1e-3, n_iterations=100):
+    """Convolutional NMF with the cross-orthogonality penalty of Mackevicius et al. 2019, by multiplicative updates."""
+    data = np.pad(ndimage.gaussian_filter1d(counts.astype("float32"), 3, axis=1), ((0, 0), (length, length)))
+    rng, others, n_bins = np.random.default_rng(0), 1 - np.eye(n_factors, dtype="float32"), data.shape[1]
+    shapes, loadings = (
+        rng.random((len(data), n_factors * length), "float32"),
+        rng.random((n_factors, n_bins), "float32"),
+    )
+    loadings *= data.mean() / (n_factors * length / 4)
+
+    def lagged(rows):
+        return np.stack([np.roll(rows, lag, axis=1) for lag in range(length)], axis=1).reshape(-1, n_bins)
+
+    def overlap(target):
+        by_lag = (shapes.T @ target).reshape(n_factors, length, n_bins)
+        return sum(np.roll(by_lag[:, lag], -lag, axis=1) for lag in range(length))
+
+    def spread(rows):
+        return others @ ndimage.uniform_filter1d(rows, 2 * length - 1, axis=1) * (2 * length - 1)
+
+    for _ in range(n_iterations):
+        seen = overlap(data)
+        loadings *= seen / (overlap(shapes @ lagged(loadings)) + penalty * spread(seen) + 1e-9)
+        norms = np.linalg.norm(loadings, axis=1) + 1e-9
+        loadings, shapes = loadings / norms[:, None], shapes * np.repeat(norms, length)
+        stack = lagged(loadings)
+        shapes *= data @ stack.T / (shapes @ (stack @ stack.T) + penalty * data @ lagged(spread(loadings)).T + 1e-9)
+    smooth = ndimage.gaussian_filter1d(loadings, 10, axis=1)
+    events = [
+        (peak - length, peak, factor)
+        for factor, row in enumerate(smooth)
+        for peak in signal.find_peaks(row, row.max() / 3, distance=length)[0]
+    ]
+    return pd.DataFrame(events, columns=["start_bin", "stop_bin", "assembly"])
+
+
+def speed():
+    """against seqNMF on the paper's task; then ten times the duration, with 19 surrogates"""
+    planted = sl.simulate_sequences(mouse()[0], seed=0)
+    (ours, ours_s), (events, theirs_s) = timed(f1, planted), timed(seq_nmf, planted.counts)
+    show(
+        [
+            {
+                "f1": ours,
+                "seconds": ours_s,
+                "seqnmf_f1": sl.score_events(events, planted.events)["f1"],
+                "seqnmf_seconds": theirs_s,
+            }
+        ]
+    )
+    for repeats in (1, 10):
+        planted = sl.simulate_sequences(np.tile(mouse()[0], repeats), seed=0)
+        score, seconds = timed(f1, planted, n_surrogates=19, n_members=2)
+        show(
+            [
+                {
+                    "repeats": repeats,
+                    "f1": score,
+                    "seconds": seconds,
+                    "megabytes": peak_megabytes(f1, planted, n_surrogates=0, n_members=1, max_epochs=1, n_restarts=1)[
+                        1
+                    ],
+                }
+            ]
+        )
+
+
+if __name__ == "__main__":
+    main(tasks, sweeps, nulls, real, speed)
