@@ -41,7 +41,14 @@ def assemblies_case(estimator):
     )
 
 
+def alignment_case(estimator):
+    labs = sl.simulate_labs(2, seed=0)
+    return lambda: (estimator, (labs.responses[:, ::20],), {"sessions": labs.sessions})
+
+
 CASES = {
+    "rave": alignment_case(sl.RAVE(max_epochs=1, temporal=False)),
+    "rave as published": alignment_case(sl.RAVE.published(max_epochs=1)),
     "assemblies": assemblies_case(sl.AssemblyDetector(window_bins=40, n_members=2, max_epochs=2, n_surrogates=0)),
     "assemblies as published": assemblies_case(
         sl.AssemblyDetector.published(window_bins=40, n_members=2, max_epochs=1)

@@ -1,5 +1,6 @@
 """One suite of checks for every extension, on an analyzer with two segments, string ids, a silent unit and no traces."""
 
+import functools
 import subprocess
 import sys
 
@@ -23,6 +24,8 @@ SETTINGS = {
         "n_restarts": 2,
         "n_surrogates": 0,
     },
+    "stimulus_responses": {"onsets_s": [[1.0, 5.0, 9.0], [2.0, 6.0]], "labels": ["01", "NA", "01", "NA", "01"]},
+    "aligned_responses": {"session": "01"},
 }
 # Results that depend on the whole population keep the rows of unchanged units, along this axis.
 KEPT_ROWS = {"connectivity_embeddings": 1}
@@ -52,11 +55,21 @@ def make_analyzer(name, storage="memory", folder=None):
     return analyzer
 
 
-def compute(analyzer, name, **changes):
+@functools.cache
+def rave():
+    x = np.random.default_rng(0).poisson(5, (40, 40))
+    return sl.RAVE(max_epochs=1, random_state=0).fit(x, ["01", "NA"] * 20, sessions=np.repeat(["01", "02"], 20))
+
+
+def arguments_for(name):
+    return SETTINGS[name] | ({"model": rave()} if name == "aligned_responses" else {})
+
+
+def compute(analyzer, name):
     for parent in si.sortinganalyzer.get_extension_class(name).depend_on:
         if not analyzer.has_extension(parent):
             compute(analyzer, parent)
-    return analyzer.compute(name, **SETTINGS[name] | changes)
+    return analyzer.compute(name, **arguments_for(name))
 
 
 def result(analyzer, name):
@@ -131,7 +144,7 @@ def test_a_failed_recompute_loses_nothing(name, storage, fault, tmp_path, monkey
         raise {"interrupt": KeyboardInterrupt, "full disk": OSError}[fault]
 
     analyzer = make_analyzer(name, storage, tmp_path / "a")
-    expected, arguments = result(analyzer, name), SETTINGS[name] | ({"typo": 1} if fault == "typo" else {})
+    expected, arguments = result(analyzer, name), arguments_for(name) | ({"typo": 1} if fault == "typo" else {})
     with monkeypatch.context() as patch:
         patch.setattr(
             type(analyzer.get_extension(name)), "_save_run_info" if fault == "full disk" else "_compute", fail

@@ -1,0 +1,1 @@
+"""Pooling recording sessions with RAVE (Gonschorek et al. 2021)."""

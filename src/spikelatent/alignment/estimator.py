@@ -1,0 +1,309 @@
+"""The user-facing RAVE."""
+
+import copy
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..core.checks import (
+    check_array,
+    check_count,
+    check_flag,
+    check_labels,
+    check_memory,
+    check_number,
+    check_sizes,
+    resolve_seed,
+)
+from ..core.estimator import Estimator
+
+MIN_CELLS = 10
+_MAX_UNMATCHED_SHARE = 0.2
+_MIN_TEMPORAL_FEATURES, _MIN_AUTOCORRELATION = 16, 0.3
+
+
+class AlignmentWarning(UserWarning):
+    """Alignment may be erasing real differences between sessions."""
+
+
+def known_labels(y: Any, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """Labels, and which are known: -1, None, NaN and "" are not, and all become None."""
+    labels = np.full(n_cells, None) if y is None else np.array(y, dtype=object)
+    if labels.shape != (n_cells,):
+        raise ValueError(f"y needs one entry for each of the {n_cells} cells, got the shape {labels.shape}.")
+    unknown = pd.isna(labels) | pd.Series(labels).isin([-1, "-1", ""]).to_numpy()
+    labels[unknown] = None
+    return labels, ~unknown
+
+
+def zscore_rows(x: np.ndarray) -> np.ndarray:
+    """Each row with mean 0 and deviation 1; a constant row becomes zeros."""
+    centred = x - x.mean(axis=1, keepdims=True)
+    return np.divide(
+        centred,
+        centred.std(axis=1, keepdims=True),
+        out=np.zeros_like(centred),
+        where=np.ptp(x, axis=1, keepdims=True) > 0,
+    )
+
+
+class RAVE(Estimator):
+    """Remove the differences between recording sessions from cells' responses, adversarially.
+
+    Parameters
+    ----------
+    n_components : int, default: 12
+        Size of the embedding.
+    informed : bool, default: True
+        Use each cell's session: first correct each session towards a reference, and tell the decoder. False is the paper's
+        model, in which only the adversary knows the session.
+    temporal : bool, optional
+        Whether the features are a time course, so that the correction includes a delay, a stretch, a filter and an output
+        curve. By default, if neighbouring features are correlated.
+    balance_types : bool, default: True
+        Allow sessions to hold types in different proportions.
+    zscore : bool, default: False
+        Normalize each cell's response first, as the paper does.
+    hidden_sizes : tuple of int, default: (128, 64)
+    dropout : float, default: 0.0
+    adversary_weight : float, default: 6.0
+        The paper's lambda. If `informed`, it is weakened for sessions of fewer than 1,000 cells.
+    adversary_steps : int, default: 3
+        For each step of the encoder and decoder.
+    learning_rate, adversary_learning_rate : float, default: 0.003
+    max_epochs : int, default: 30
+        If `informed`, an epoch is 20 to 40 batches, however many cells there are.
+    patience : int, optional
+        Stop after this many epochs without a better loss on held-out cells. Off by default, since the loss of a game is
+        a poor guide.
+    device : str, default: "auto"
+    random_state : int or None, default: None
+
+    Attributes
+    ----------
+    classes_, sessions_ : ndarray
+    history_, weights_ : dict
+    assumptions_ : dict
+        Among others the ``reference`` session's index: the one with most labels, or else most cells.
+
+    See Also
+    --------
+    spikelatent.align_sessions, spikelatent.score_alignment, spikelatent.search_rave
+
+    References
+    ----------
+    Gonschorek et al. (2021). Removing inter-experimental variability from functional data in systems neuroscience. NeurIPS.
+
+    Examples
+    --------
+    >>> import spikelatent as sl
+    >>> labs = sl.simulate_labs(n_per_type=10, seed=0)
+    >>> y = np.where(labs.sessions == "A", labs.types, -1)
+    >>> rave = sl.RAVE(max_epochs=1, random_state=0).fit(labs.responses, y, sessions=labs.sessions)
+    >>> rave.transform(labs.responses, sessions=labs.sessions).shape
+    (280, 12)
+    """
+
+    def __init__(
+        self,
+        *,
+        n_components: int = 12,
+        informed: bool = True,
+        temporal: bool | None = None,
+        balance_types: bool = True,
+        zscore: bool = False,
+        hidden_sizes: tuple[int, ...] = (128, 64),
+        dropout: float = 0.0,
+        adversary_weight: float = 6.0,
+        adversary_steps: int = 3,
+        learning_rate: float = 3e-3,
+        adversary_learning_rate: float = 3e-3,
+        max_epochs: int = 30,
+        patience: int | None = None,
+        device: str = "auto",
+        random_state: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.informed = informed
+        self.temporal = temporal
+        self.balance_types = balance_types
+        self.zscore = zscore
+        self.hidden_sizes = hidden_sizes
+        self.dropout = dropout
+        self.adversary_weight = adversary_weight
+        self.adversary_steps = adversary_steps
+        self.learning_rate = learning_rate
+        self.adversary_learning_rate = adversary_learning_rate
+        self.max_epochs = max_epochs
+        self.patience = patience
+        self.device = device
+        self.random_state = random_state
+
+    @classmethod
+    def published(cls, **changes: Any) -> Self:
+        """The paper's model and objective, with any `changes`. Sizes and rates are ours, since the paper searched them."""
+        return cls(
+            informed=False, balance_types=False, zscore=True, adversary_weight=1.0, learning_rate=1e-3, max_epochs=60
+        ).set_params(**changes)
+
+    @property
+    def classes_(self) -> np.ndarray:
+        return np.array(self.assumptions_["classes"])
+
+    @property
+    def sessions_(self) -> np.ndarray:
+        return np.array(self.assumptions_["sessions"])
+
+    def fit(self, x: Any, y: Any = None, *, sessions: Any) -> Self:
+        """Train on the cells of two or more sessions.
+
+        Parameters
+        ----------
+        x : array of shape (cells, features)
+        y : array-like, optional
+            Cell types, with -1 (or None, or "") where unknown. With them, this is the paper's RAVE+.
+        sessions : array-like
+            Each cell's session. Names are kept as text.
+        """
+        from .fitting import Pipeline
+
+        self._check_parameters()
+        x = self._responses(x)
+        names, codes, sizes = np.unique(
+            check_labels("sessions", sessions, len(x)).astype(str), return_inverse=True, return_counts=True
+        )
+        if len(names) < 2 or sizes.min() < MIN_CELLS:
+            raise ValueError(
+                f"Alignment needs two or more sessions of at least {MIN_CELLS} cells; got "
+                f"{pd.Series(sizes, names).to_dict()}."
+            )
+        check_memory(5 * x.nbytes, f"Aligning {len(x):,} cells", "Use fewer features, such as with a larger bin_ms.")
+        labels, known = known_labels(y, len(x))
+        classes = np.unique(labels[known].tolist()).tolist()
+        if y is not None and len(classes) < 2:
+            raise ValueError(
+                f"y must hold at least two known types, got {classes}. Pass y=None to align without labels."
+            )
+        assumptions = {
+            "n_features": x.shape[1],
+            "sessions": names.tolist(),
+            "n_trained_sessions": len(names),
+            "classes": classes,
+            "reference": int(np.lexsort((-sizes, -np.bincount(codes, known)))[0]),
+            "temporal": _is_time_course(x) if self.temporal is None else self.temporal and x.shape[1] > 1,
+        }
+        pipeline = Pipeline(self, {"moments": np.array([x.mean(dtype="float64"), x.std() or 1.0])}, assumptions)
+        self.history_, unmatched = pipeline.fit(
+            x, pd.Index(classes, dtype=object).get_indexer(labels), codes, resolve_seed(self.random_state)
+        )
+        self.weights_, self.assumptions_ = pipeline.weights, assumptions
+        self._warn_of({names[code]: share for code, share in unmatched.items()})
+        return self
+
+    def with_session(self, x: Any, session: Any) -> Self:
+        """A copy that also knows a new session, whose cells are `x`. Only its correction is trained, so no other cell moves."""
+        from ..core.training import seeded
+        from .fitting import Pipeline
+
+        self._check_fitted()
+        x, model, seed = (
+            self._responses(x, self.assumptions_["n_features"]),
+            copy.copy(self),
+            resolve_seed(self.random_state),
+        )
+        if str(session) in self.assumptions_["sessions"] or len(x) < MIN_CELLS:
+            raise ValueError(
+                f"A new session needs a name other than {self.assumptions_['sessions']} and {MIN_CELLS} cells; "
+                f"got {session!r} and {len(x)}."
+            )
+        model.weights_, model.assumptions_ = (
+            dict(self.weights_),
+            self.assumptions_ | {"sessions": [*self.assumptions_["sessions"], str(session)]},
+        )
+        if self.informed:
+            with seeded(seed, n_threads=1):
+                share = Pipeline(model, model.weights_, model.assumptions_).learn_correction(
+                    len(self.sessions_), x, np.full(len(x), -1), seed
+                )
+            model._warn_of({session: share})
+        return model
+
+    def transform(self, x: Any, *, sessions: Any) -> np.ndarray:
+        """(cells, n_components) embeddings. `sessions` has each cell's session, or is one name for all."""
+        return self._apply(x, sessions, "embeddings")
+
+    def reconstruct(self, x: Any, *, sessions: Any) -> np.ndarray:
+        """(cells, features) corrected and denoised responses: as the reference session would have recorded them."""
+        return self._apply(x, sessions, "responses")
+
+    def predict_proba(self, x: Any, *, sessions: Any) -> np.ndarray:
+        """(cells, types) probabilities, in the order of ``classes_``."""
+        self._check_fitted()
+        if len(self.classes_) == 0:
+            raise ValueError("This model was fitted without labels, so it predicts no types. Fit it with y.")
+        return self._apply(x, sessions, "probabilities")
+
+    def predict(self, x: Any, *, sessions: Any) -> np.ndarray:
+        """Each cell's likeliest type."""
+        probabilities = self.predict_proba(x, sessions=sessions)
+        return self.classes_[probabilities.argmax(axis=1)]
+
+    def fit_transform(self, x: Any, y: Any = None, *, sessions: Any) -> np.ndarray:
+        """Train, and embed the same cells."""
+        return self.fit(x, y, sessions=sessions).transform(x, sessions=sessions)
+
+    def _apply(self, x: Any, sessions: Any, output: str) -> np.ndarray:
+        from .fitting import Pipeline
+
+        self._check_fitted()
+        x = self._responses(x, self.assumptions_["n_features"])
+        names = check_labels(
+            "sessions", np.full(len(x), sessions) if np.ndim(sessions) == 0 else sessions, len(x)
+        ).astype(str)
+        codes = pd.Index(self.sessions_).get_indexer(names)
+        if codes.min() < 0:
+            raise ValueError(
+                f"The model knows the sessions {self.sessions_.tolist()}, and not {str(names[codes.argmin()])!r}. "
+                "Add it with with_session()."
+            )
+        return Pipeline(self, self.weights_, self.assumptions_).apply(x, codes, output)
+
+    def _responses(self, x: Any, n_features: int | None = None) -> np.ndarray:
+        x = check_array("x", x, ("cells", "features")).astype("float32", copy=False)
+        if n_features not in (None, x.shape[1]):
+            raise ValueError(
+                f"x has {x.shape[1]} features, and the model was fitted on {n_features}. Use the same stimulus "
+                "and bins."
+            )
+        return zscore_rows(x) if self.zscore else x
+
+    def _warn_of(self, unmatched: dict[Any, float]) -> None:
+        if doubtful := [f"{name} ({share:.0%})" for name, share in unmatched.items() if share > _MAX_UNMATCHED_SHARE]:
+            warnings.warn(
+                "Many cells have no counterpart between the session "
+                f"{self.sessions_[self.assumptions_['reference']]} and "
+                f"{', '.join(doubtful)}. If these hold different kinds of cells, aligning them erases that difference.",
+                AlignmentWarning,
+                stacklevel=3,
+            )
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_count("n_components", self.n_components)
+        check_count("adversary_steps", self.adversary_steps)
+        check_sizes("hidden_sizes", self.hidden_sizes)
+        check_number("dropout", self.dropout, at_least=0, at_most=0.9)
+        check_number("adversary_weight", self.adversary_weight, at_least=0)
+        check_number("adversary_learning_rate", self.adversary_learning_rate, above=0)
+        for name in ("informed", "balance_types", "zscore", *["temporal"] * (self.temporal is not None)):
+            check_flag(name, getattr(self, name))
+
+
+def _is_time_course(x: np.ndarray) -> bool:
+    sample = x[:: max(len(x) // 2000, 1)]
+    deviations = sample - sample.mean(axis=0)
+    deviations -= deviations.mean(axis=1, keepdims=True)
+    neighbours = np.sum(deviations[:, 1:] * deviations[:, :-1])
+    return bool(x.shape[1] >= _MIN_TEMPORAL_FEATURES and neighbours > _MIN_AUTOCORRELATION * np.sum(deviations**2))

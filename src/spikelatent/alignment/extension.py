@@ -1,0 +1,216 @@
+"""The extensions ``stimulus_responses`` and ``aligned_responses``."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from spikeinterface.core import SortingAnalyzer
+from spikeinterface.core.sortinganalyzer import register_result_extension
+
+from ..core.checks import check_choice, check_memory, check_number
+from ..core.extension import Extension, require_extension
+from ..core.model_files import PathLike
+from ..core.spikes import Spikes
+from ..io.intervals import read_intervals
+from .estimator import RAVE, zscore_rows
+from .responses import average_trials
+
+_PROTOCOL = ("ms_before", "ms_after", "bin_ms", "smoothing_ms", "normalization")
+_SLACK = 1e-6
+
+
+class ComputeStimulusResponses(Extension):
+    """Average each unit's firing rate over the trials of each stimulus.
+
+    Parameters
+    ----------
+    onsets_s : array, table, neo.Event or SpikeInterface events
+        In seconds. A table has the column ``start_s``, and may have ``label`` and ``segment_index``; for several
+        segments, a list with an entry for each will also do. Trials that run off their segment are left out, with a warning.
+    labels : array-like, optional
+        Each trial's stimulus, instead of the events' own labels. Stimuli are put in the order of their labels.
+    ms_before, ms_after : float, default: 0.0, 1000.0
+    bin_ms : float, default: 50.0
+    smoothing_ms : float, optional
+        Standard deviation of a Gaussian.
+    normalization : {None, "zscore", "max"}, default: None
+        Of each unit, over all stimuli together. None leaves rates in Hz.
+
+    Returns
+    -------
+    ndarray of shape (units, stimuli * bins)
+        ``get_data(outputs=...)`` also gives "by_stimulus" (units, stimuli, bins); "stimuli"; "times_ms"; "trials", a
+        table with ``used``; and "quality": the variance of a unit's mean response over that of its single trials, which is
+        1 for perfect repeats, about 1 / trials for noise, and 0 for silence.
+    """
+
+    extension_name = "stimulus_responses"
+
+    def _set_params(
+        self,
+        onsets_s: Any = None,
+        labels: Any = None,
+        ms_before: float = 0.0,
+        ms_after: float = 1000.0,
+        bin_ms: float = 50.0,
+        smoothing_ms: float | None = None,
+        normalization: str | None = None,
+    ) -> dict[str, Any]:
+        if onsets_s is None:
+            raise TypeError("stimulus_responses needs onsets_s: the time of each trial, in seconds.")
+        check_choice("normalization", normalization, (None, "zscore", "max"))
+        params = {
+            "ms_before": check_number("ms_before", ms_before),
+            "ms_after": check_number("ms_after", ms_after),
+            "bin_ms": check_number("bin_ms", bin_ms, above=0),
+        }
+        length_ms = check_number("ms_before + ms_after", ms_before + ms_after, at_least=bin_ms)
+        smoothing_ms = check_number("smoothing_ms", smoothing_ms or 0, at_least=0, at_most=length_ms)
+        onsets = read_intervals("onsets_s", onsets_s, self.sorting_analyzer, labels, need_stops=False)
+        return params | {"smoothing_ms": smoothing_ms, "normalization": normalization, "onsets_s": onsets}
+
+    def _compute(self, analyzer: SortingAnalyzer, model: None) -> dict[str, Any]:
+        spikes, params, trials = Spikes.from_analyzer(analyzer), self.params, self.params["onsets_s"]
+        bin_s, n_bins = (
+            spikes.bin_seconds(params["bin_ms"]),
+            int((params["ms_before"] + params["ms_after"]) / params["bin_ms"] + _SLACK),
+        )
+        segments, labels, starts_s = (
+            np.array(trials["segment_index"]),
+            np.array(trials["label"]),
+            np.array(trials["start_s"]) - params["ms_before"] / 1000,
+        )
+        used = (starts_s >= -_SLACK) & (starts_s + n_bins * bin_s <= np.take(spikes.durations_s, segments) + _SLACK)
+        stimuli = np.unique(labels).tolist()
+        if lost := sorted(set(stimuli) - set(labels[used].tolist())):
+            raise ValueError(
+                f"Every trial of the stimulus {lost[0]!r} runs off the recording, which lasts {spikes.durations_s} s. "
+                "Give onsets_s in seconds from the segment's first sample, or lower ms_after."
+            )
+        check_memory(
+            24.0 * spikes.n_rows * n_bins * (len(stimuli) + 1), f"Responses of {n_bins:,} bins", "Raise bin_ms."
+        )
+        if not used.all():
+            warnings.warn(
+                f"{np.sum(~used)} of {len(used)} trials run off the recording and are left out; see "
+                "get_data(outputs='trials').",
+                stacklevel=2,
+            )
+        masks = [used & (labels == stimulus) for stimulus in stimuli]
+        means, signal, total = zip(
+            *(
+                average_trials(
+                    spikes, segments[mask], starts_s[mask], bin_s, n_bins, params["smoothing_ms"] / params["bin_ms"]
+                )
+                for mask in masks
+            ),
+            strict=True,
+        )
+        responses = np.concatenate(means, axis=1)
+        if params["normalization"] == "zscore":
+            responses = zscore_rows(responses)
+        elif params["normalization"] == "max":
+            responses /= np.maximum(responses.max(axis=1, keepdims=True), 1e-12)
+        quality = np.sum(signal, axis=0) / np.maximum(np.sum(total, axis=0), 1e-12)
+        return self.pack({"responses": responses.astype("float32"), "quality": quality, "used": used}, stimuli=stimuli)
+
+    @property
+    def protocol(self) -> dict[str, Any]:
+        """What must be the same for two analyzers' responses to be comparable."""
+        return {name: self.params[name] for name in _PROTOCOL} | {"stimuli": self.details["stimuli"]}
+
+    def _get_data(self, outputs: str = "responses") -> Any:
+        check_choice("outputs", outputs, ("responses", "quality", "by_stimulus", "stimuli", "times_ms", "trials"))
+        if outputs in self.data:
+            return self.array(outputs)
+        if outputs == "trials":
+            return pd.DataFrame(self.params["onsets_s"])[["segment_index", "start_s", "label"]].assign(
+                used=self.array("used")
+            )
+        responses, stimuli = self.array("responses"), np.array(self.details["stimuli"])
+        n_bins = responses.shape[1] // len(stimuli)
+        times_ms = (np.arange(n_bins) + 0.5) * self.params["bin_ms"] - self.params["ms_before"]
+        return {
+            "by_stimulus": responses.reshape(len(responses), len(stimuli), n_bins),
+            "stimuli": stimuli,
+            "times_ms": times_ms,
+        }[outputs]
+
+
+def check_protocol(name: str, protocol: dict[str, Any], expected_name: str, expected: dict[str, Any]) -> None:
+    for key, value in expected.items():
+        if protocol[key] != value:
+            raise ValueError(
+                f"{name} has {key}={protocol[key]!r}, and {expected_name} has {value!r}. Compute "
+                "stimulus_responses alike."
+            )
+
+
+class ComputeAlignedResponses(Extension):
+    """One analyzer's share of an alignment. :func:`align_sessions` stores it; compute it to apply a saved model.
+
+    After curation, the stored model is applied to the units' new responses.
+
+    Parameters
+    ----------
+    model : RAVE or path
+    session : str
+        The analyzer's name in the model. A new name maps the analyzer onto the model, and moves no other session.
+
+    Returns
+    -------
+    ndarray of shape (units, stimuli * bins)
+        The corrected responses. ``get_data(outputs=...)`` also gives "embeddings" and, for a model fitted with labels,
+        "labels" and "probabilities".
+    """
+
+    extension_name = "aligned_responses"
+    depend_on = ["stimulus_responses"]  # noqa: RUF012
+    estimator_class = RAVE
+
+    def _set_params(self, model: RAVE | PathLike | None = None, session: str | None = None) -> dict[str, Any]:
+        if model is None or session is None:
+            raise TypeError(
+                "aligned_responses needs model= and session=. To fit a model on several analyzers, use "
+                "align_sessions()."
+            )
+        return {"model": self._model_params(model, None, {})["model"], "session": str(session)}
+
+    def _compute(self, analyzer: SortingAnalyzer, model: RAVE) -> dict[str, Any]:
+        responses, session = require_extension(analyzer, "stimulus_responses"), self.params["session"]
+        check_protocol(f"Session {session!r}", responses.protocol, "the model", model.assumptions_.get("protocol", {}))
+        x = responses.get_data()
+        if session not in model.sessions_:
+            model = model.with_session(x[usable_units(responses, model.assumptions_.get("min_quality", 0.0))], session)
+        arrays = {
+            "responses": model.reconstruct(x, sessions=session),
+            "embeddings": model.transform(x, sessions=session),
+        }
+        if len(model.classes_):
+            arrays["probabilities"] = model.predict_proba(x, sessions=session)
+        return self.pack(arrays, model, classes=model.classes_)
+
+    def _get_data(self, outputs: str = "responses") -> np.ndarray:
+        check_choice(
+            "outputs",
+            outputs,
+            ("responses", "embeddings", *("labels", "probabilities") * bool(self.details["classes"])),
+        )
+        return (
+            np.array(self.details["classes"])[self.array("probabilities").argmax(axis=1)]
+            if outputs == "labels"
+            else self.array(outputs)
+        )
+
+
+def usable_units(responses: ComputeStimulusResponses, min_quality: float) -> np.ndarray:
+    """Units to train on: those that responded at all, and reliably enough."""
+    quality = responses.get_data(outputs="quality")
+    return (quality > 0) & (quality >= min_quality)
+
+
+register_result_extension(ComputeStimulusResponses)
+register_result_extension(ComputeAlignedResponses)
+compute_stimulus_responses = ComputeStimulusResponses.function_factory()
+compute_aligned_responses = ComputeAlignedResponses.function_factory()
