@@ -17,7 +17,6 @@ autodoc_default_options = {
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "tutorials",
-    "ignore_pattern": r"run_all\.py",
     "within_subsection_order": "FileNameSortKey",
     "capture_repr": (),
     "download_all_examples": False,

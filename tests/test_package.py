@@ -25,5 +25,8 @@ def test_every_public_name_is_in_the_reference():
 @pytest.mark.parametrize("script", sorted((ROOT / "tutorials").glob("plot_*.py")), ids=lambda path: path.stem)
 def test_tutorial_runs_and_draws(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(script), run_name="__main__")
+    variables = runpy.run_path(str(script), run_name="__main__")
     assert plt.get_fignums()
+    if "sorting_pipeline" in script.stem:
+        assert "x_std" in variables["sorter_locations"].dtype.names
+        assert variables["reloaded"].get_num_units() >= 10

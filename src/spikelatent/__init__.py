@@ -2,6 +2,12 @@
 
 from importlib.metadata import version
 
+from .alignment.estimator import RAVE, AlignmentWarning
+from .alignment.evaluation import correct_linearly, score_alignment, search_rave
+from .alignment.extension import compute_aligned_responses, compute_stimulus_responses
+from .alignment.sessions import align_sessions
+from .alignment.simulation import simulate_labs
+from .alignment.widgets import plot_aligned_responses, plot_alignment, plot_stimulus_responses, plot_type_responses
 from .assemblies.estimator import AssemblyDetector
 from .assemblies.evaluation import cluster_active_units, score_events
 from .assemblies.extension import compute_cell_assemblies
@@ -22,17 +28,20 @@ from .core.estimator import load_model
 from .core.widgets import plot_training_history
 from .io.analyzers import analyzer_from_counts, analyzer_from_sorting
 from .io.axion import read_axion
+from .io.detect import read_plate
 from .io.mea_h5 import read_mea_h5
 from .io.neo_blocks import from_neo, to_neo
 from .io.plate_maps import read_plate_map
 from .io.spike_table import read_spike_table
 from .localization import node as _localization
+from .localization.batch import localize_recordings
 from .localization.estimator import VAELocalizer
 from .localization.evaluation import nearest_center_of_mass, score_clustering, score_locations
 from .localization.simulation import simulate_point_sources
 from .localization.widgets import plot_localized_spikes
 from .probes.layouts import grid_probe, neuropixels_probe, plate_probe, well_probe
 from .probes.symmetry import find_symmetries
+from .reports.analyzer import export_report
 from .wells.estimator import RollAE, StandardAutoencoder
 from .wells.evaluation import classify_wells, cluster_treatments, score_metric_prediction, select_well_model
 from .wells.extension import compute_well_embeddings, compute_well_metrics
@@ -54,34 +63,44 @@ __version__ = version("spikelatent")
 _localization.register()
 
 __all__ = [
+    "RAVE",
     "TAVRNN",
+    "AlignmentWarning",
     "AssemblyDetector",
     "Graphs",
     "RollAE",
     "StandardAutoencoder",
     "VAELocalizer",
+    "align_sessions",
     "analyzer_from_counts",
     "analyzer_from_sorting",
     "classify_wells",
     "cluster_active_units",
     "cluster_treatments",
     "compare_measures",
+    "compute_aligned_responses",
     "compute_cell_assemblies",
     "compute_connectivity_embeddings",
     "compute_functional_connectivity",
+    "compute_stimulus_responses",
     "compute_well_embeddings",
     "compute_well_metrics",
+    "correct_linearly",
     "decode_windows",
     "dose_response",
     "embed_wells",
+    "export_report",
     "find_hits",
     "find_symmetries",
     "from_neo",
     "grid_probe",
     "load_model",
+    "localize_recordings",
     "nearest_center_of_mass",
     "neuropixels_probe",
     "plate_probe",
+    "plot_aligned_responses",
+    "plot_alignment",
     "plot_assembly_agreement",
     "plot_attention",
     "plot_cell_assemblies",
@@ -92,22 +111,28 @@ __all__ = [
     "plot_metric_scores",
     "plot_modules",
     "plot_plate",
+    "plot_stimulus_responses",
     "plot_training_history",
     "plot_treatment_tree",
+    "plot_type_responses",
     "plot_well_embeddings",
     "plot_well_metrics",
     "plot_well_raster",
     "read_axion",
     "read_mea_h5",
+    "read_plate",
     "read_plate_map",
     "read_spike_table",
+    "score_alignment",
     "score_clustering",
     "score_edge_prediction",
     "score_events",
     "score_locations",
     "score_metric_prediction",
     "score_unit_clusters",
+    "search_rave",
     "select_well_model",
+    "simulate_labs",
     "simulate_modules",
     "simulate_plate",
     "simulate_point_sources",

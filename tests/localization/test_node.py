@@ -11,7 +11,6 @@ from spikeinterface.preprocessing import (
     get_motion_parameters_preset,
     get_motion_presets,
 )
-from spikeinterface.sorters import run_sorter
 from spikeinterface.sortingcomponents.peak_localization import localize_peaks, peak_localization_methods
 
 import spikelatent as sl
@@ -137,18 +136,6 @@ def test_other_presets_keep_working(stepping):
         output_motion_info=True,
     )
     assert "x_std" in info["peak_locations"].dtype.names
-
-
-def test_internal_sorter_takes_the_preset(stepping, tmp_path):
-    sorting = run_sorter(
-        "lupin",
-        stepping.save(folder=tmp_path / "traces"),
-        tmp_path / "sorted",
-        apply_motion_correction=True,
-        motion_correction_preset="dredge_vae",
-    )
-    assert sorting.get_num_units() > 10
-    assert "x_std" in np.load(tmp_path / "sorted/sorter_output/motion/peak_locations.npy").dtype.names
 
 
 def test_bad_arguments(truth, localizer):

@@ -63,7 +63,7 @@ class Template:
 
 def find_events(
     search: Search, templates: list[Template], strengths: np.ndarray, given: list[np.ndarray] | None
-) -> list[tuple[int, int, int, int]]:
+) -> list[tuple[int, ...]]:
     """(assembly, time, first bin, last bin) of each event, from the strongest down, so that no spike serves two.
 
     With `given` times for each assembly, those are the events, and only their extent is found.

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 
 from ..core.checks import check_choice, check_count, check_flag, check_memory, check_number, resolve_seed
 from ..core.estimator import UnitEstimator, check_same_units
-from ..core.progress import progress
+from ..core.progress import in_parallel
 from . import discovery
 from .detection import Template, find_events
 from .raster import Raster, Windows
@@ -175,7 +175,7 @@ class AssemblyDetector(UnitEstimator):
             delayed(self._fit_member)(windows, n_clusters, seed)
             for seed in rng.integers(2**31, size=n_members).tolist()
         )
-        members = list(progress(Parallel(self.n_jobs, return_as="generator")(jobs), "train ensemble", n_members))
+        members = list(in_parallel(jobs, self.n_jobs, "train ensemble", n_members))
         if self.refine:
             pooled = [guess for member in members for guess in member.guesses]
             guesses, clusters = (
@@ -374,9 +374,7 @@ class AssemblyDetector(UnitEstimator):
             delayed(discovery.surrogate_evidence)(raster, self.window_bins, seed)
             for seed in rng.integers(2**31, size=self.n_surrogates)
         )
-        null = np.array(
-            list(progress(Parallel(self.n_jobs, return_as="generator")(jobs), "test surrogates", self.n_surrogates))
-        )
+        null = np.array(list(in_parallel(jobs, self.n_jobs, "test surrogates", self.n_surrogates)))
         return np.array([(1 + np.sum(null >= guess.evidence)) / (1 + len(null)) for guess in guesses])
 
     def _templates(self) -> list[list[Template]]:

@@ -130,7 +130,7 @@ class Search:
             return best
         name, n_values = (("chance", len(_CHANCES)), ("jitter", len(self.jitters)))[round_ % 2]
         for index in {getattr(guess, name) - 1, getattr(guess, name) + 1} & set(range(n_values)):
-            best = max(best, self.judged(replace(guess, **{name: index})), key=lambda other: other.evidence)  # type: ignore[arg-type]
+            best = max(best, self.judged(replace(guess, **{name: index})), key=lambda other: other.evidence)
         profile = delays.sum(axis=0) + 1e-12
         centre = round(profile @ np.arange(-grid.half, grid.half + 1) / profile.sum()) * grid.step
         return replace(

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from importlib.metadata import version
 from typing import Any, ClassVar
 
 import numpy as np
@@ -73,7 +74,12 @@ class Extension(host.StagedExtension):
         if model is not None:
             details["model"] = model.describe()
             arrays = arrays | {_WEIGHTS + name: weight for name, weight in model.weights_.items()}
-        return {"details": to_json_types({"format_version": FORMAT_VERSION, **details}), **arrays}
+        return {
+            "details": to_json_types(
+                {"format_version": FORMAT_VERSION, "spikelatent_version": version("spikelatent"), **details}
+            ),
+            **arrays,
+        }
 
     def _model_params(self, model: Any, seed: int | None, settings: dict[str, Any]) -> dict[str, Any]:
         """Check the arguments that concern the estimator, and return them as parameters."""

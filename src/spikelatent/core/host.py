@@ -90,7 +90,7 @@ class StagedExtension(AnalyzerExtension):
         if self.sorting_analyzer.is_read_only():
             raise ValueError(f"The analyzer in {self.folder} is read-only. Save a copy with analyzer.save_as().")
         self.data = {
-            name: value if isinstance(value, dict) else np.require(value, requirements="OE")
+            name: value if isinstance(value, dict) else np.require(np.asarray(value), requirements="O")
             for name, value in self.data.items()
         }
         target = Path(self.folder) / "extensions" / self.extension_name

@@ -1,12 +1,23 @@
-"""Progress bars that obey SpikeInterface's global ``progress_bar``."""
+"""Progress bars that obey SpikeInterface's global ``progress_bar``, and parallel jobs that show one."""
 
-from collections.abc import Iterable
+import multiprocessing
+from collections.abc import Iterable, Iterator
+from numbers import Integral
 from typing import Any
 
+from joblib import Parallel
 from spikeinterface.core import get_global_job_kwargs
 from tqdm.auto import tqdm
 
 
 def progress(items: Iterable[Any], description: str, total: int) -> Any:
-    """A bar that stays on the screen unless it runs inside another."""
-    return tqdm(items, description, total, leave=None, disable=not get_global_job_kwargs().get("progress_bar"))
+    """A bar that stays on the screen unless it runs inside another. Worker processes show none."""
+    wanted = get_global_job_kwargs().get("progress_bar") and multiprocessing.parent_process() is None
+    return tqdm(items, description, total, leave=None, disable=not wanted)
+
+
+def in_parallel(jobs: Iterable[Any], n_jobs: int | None, description: str, total: int) -> Iterator[Any]:
+    """The results of joblib's `delayed` jobs, in order and as they come, with a bar."""
+    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a whole number other than 0, or -1 for all cores; got {n_jobs!r}.")
+    return iter(progress(Parallel(n_jobs, return_as="generator")(jobs), description, total))

@@ -139,7 +139,7 @@ def restore_network(build: Callable[[], Network], weights: dict[str, np.ndarray]
     return network.requires_grad_(False).eval().to(resolve_device(device))
 
 
-def mlp(*sizes: int, activation: type[nn.Module] = nn.ReLU) -> Any:
+def mlp(*sizes: int, activation: Callable[[], nn.Module] = nn.ReLU) -> Any:
     """Linear layers of these widths, with the activation between them."""
     layers = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), activation())]
     return nn.Sequential(*layers[:-1])

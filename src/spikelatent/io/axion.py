@@ -55,7 +55,7 @@ def read_axion(
         Spike amplitudes are not read.
     """
     content = read_utf8(path, encoding)
-    table = Table.find(path, content, lambda keys: "time_s" in keys and "electrode" in keys)
+    table = Table.find(path, content, _is_header)
     if table is None:
         raise ValueError(
             f"{path} is not an Axion spike list: no row has the headers 'Time (s)' and 'Electrode'. For other tables, "
@@ -89,6 +89,16 @@ def read_axion(
         format=format,
         folder=folder,
     )
+
+
+def _is_header(keys: list[str]) -> bool:
+    return "time_s" in keys and "electrode" in keys
+
+
+def is_axion(path: PathLike) -> bool:
+    """Whether a table has Axion's headers, with the settings to their left."""
+    table = Table.find(path, read_utf8(path), _is_header)
+    return table is not None and table.keys.index("time_s") == 2 and "well" not in table.keys
 
 
 def _well_information(rows: list[list[str]], path: PathLike) -> pd.DataFrame:

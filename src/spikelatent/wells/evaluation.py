@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist, squareform
 from sklearn.base import clone
@@ -15,6 +15,7 @@ from sklearn.model_selection import GroupShuffleSplit, ParameterGrid, train_test
 
 from ..core.checks import check_count, check_labels
 from ..core.decoding import Decoding, decode, feature_matrix, fit_classifier, standardizer
+from ..core.progress import in_parallel
 
 
 def labels_for(features: Any, name: str, labels: Any) -> np.ndarray:
@@ -162,8 +163,16 @@ def select_well_model(
     for candidate in candidates:
         candidate._check_parameters()
     wells = [[counts[index] for index in part] for part in unseen]
-    scores = Parallel(n_jobs)(
-        delayed(_score_candidate)(candidate, *wells, labels[unseen[1]], positions, seed) for candidate in candidates
+    scores = list(
+        in_parallel(
+            (
+                delayed(_score_candidate)(candidate, *wells, labels[unseen[1]], positions, seed)
+                for candidate in candidates
+            ),
+            n_jobs,
+            "search",
+            len(candidates),
+        )
     )
     trials = (
         pd.DataFrame(list(ParameterGrid(grid)))

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
-from ..core.checks import check_count, check_number
+from ..core.checks import check_count, check_memory, check_number
 from ..core.decoding import feature_matrix, standardizer
 from .evaluation import labels_for
 
@@ -92,6 +92,11 @@ def find_hits(
     for name in names:
         treated = (treatments == name) & ~is_control
         wells = np.flatnonzero(treated | is_control & np.isin(plates, plates[treated]))
+        check_memory(
+            8.0 * len(wells) * (len(wells) + 3 * n_permutations),
+            f"Testing {name} on {len(wells):,} wells",
+            "Test fewer plates at a time.",
+        )
         # With these weights the energy distance is a quadratic form. The first row is the true labelling.
         weights = np.tile(
             np.where(treated[wells], 1 / treated.sum(), -1 / is_control[wells].sum()), (n_permutations + 1, 1)

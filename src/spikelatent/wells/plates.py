@@ -1,20 +1,22 @@
 """From analyzers to counts and embeddings, for one plate or for a screen."""
 
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 from scipy.spatial.distance import cdist
 from spikeinterface.core import SortingAnalyzer
 
 from ..core.checks import check_memory
 from ..core.estimator import resolve_bin_ms
 from ..core.model_files import PathLike
-from ..core.progress import progress
+from ..core.progress import in_parallel
 from ..core.spikes import Spikes, check_analyzer, count_bins
+from ..io.detect import is_deferred, open_plate
 from ..probes.wells import WellSites, channel_wells
 from .estimator import RollAE
 
@@ -86,7 +88,7 @@ def embedding_table(embeddings: np.ndarray, wells: list[str], empty: np.ndarray)
 
 
 def embed_wells(
-    plates: Mapping[Any, SortingAnalyzer],
+    plates: Mapping[Any, Any],
     *,
     model: RollAE | PathLike | None = None,
     bin_ms: float | None = None,
@@ -101,8 +103,10 @@ def embed_wells(
 
     Parameters
     ----------
-    plates : dict of SortingAnalyzer
-        By name. They may differ in duration and in their number of wells, but not in the layout of a well.
+    plates : dict of SortingAnalyzer, path or function
+        By name. They may differ in duration and in their number of wells, but not in the layout of a well. Files are read
+        by :func:`read_plate`, and functions called for an analyzer, only when their turn comes; so a screen of any size
+        needs the memory of a few plates.
     model : RollAE or path, optional
         A fitted model to apply. Without it, one is trained.
     bin_ms : float, optional
@@ -128,14 +132,18 @@ def embed_wells(
     bin_ms = resolve_bin_ms(bin_ms, estimator, DEFAULT_BIN_MS)
 
     def over_plates(description: str, job: Any, names: list[Any], *arguments: Any) -> Iterator[Any]:
-        jobs = (delayed(job)(Plate.from_analyzer(plates[name], f"Plate {name!r}"), *arguments) for name in names)
-        results = Parallel(n_jobs, return_as="generator")(jobs)
-        return iter(progress(results, description, len(names)))
+        # A file is read by the worker; an analyzer, which may not travel, is reduced to its spikes here.
+        sources = (
+            (name, plates[name] if is_deferred(plates[name]) else _as_plate(name, plates[name])) for name in names
+        )
+        return in_parallel(
+            (delayed(_on_plate)(job, *source, *arguments) for source in sources), n_jobs, description, len(names)
+        )
 
     names = list(plates)
     if model is None:
-        positions_um = WellSites.from_analyzer(plates[names[0]]).positions_um
-        for name in names:
+        positions_um = _as_plate(names[0], plates[names[0]]).positions_um
+        for name in (name for name in names if not is_deferred(plates[name])):
             site_order(f"Plate {name!r}", WellSites.from_analyzer(plates[name]).positions_um, positions_um)
         sampled = [
             names[index] for index in np.unique(np.linspace(0, len(names) - 1, _MAX_TRAINING_WELLS // 8).astype(int))
@@ -148,11 +156,19 @@ def embed_wells(
             require_spikes([well for sample in samples for well in sample]), positions=positions_um, bin_ms=bin_ms
         )
     tables = list(over_plates("embed plates", embed_plate, names, estimator, bin_ms))
-    embeddings = _stack(names, tables)
+    embeddings = stack_plates(names, tables)
     embeddings.attrs["empty"] = [
         (name, well) for name, table in zip(names, tables, strict=True) for well in table.attrs["empty"]
     ]
     return (embeddings, estimator) if return_model else embeddings
+
+
+def _as_plate(name: Any, source: Any) -> Plate:
+    return source if isinstance(source, Plate) else Plate.from_analyzer(open_plate(source), f"Plate {name!r}")
+
+
+def _on_plate(job: Any, name: Any, source: Any, *arguments: Any) -> Any:
+    return job(_as_plate(name, source), *arguments)
 
 
 def training_sample(
@@ -184,7 +200,7 @@ def embed_plate(plate: Plate, model: RollAE, bin_ms: float) -> pd.DataFrame:
     return embedding_table(model.transform(counts), plate.wells, counts.max(axis=(1, 2)) == 0)
 
 
-def well_table(plates: SortingAnalyzer | Mapping[Any, SortingAnalyzer]) -> pd.DataFrame:
+def well_table(plates: SortingAnalyzer | Mapping[Any, Any]) -> pd.DataFrame:
     """Describe the wells of an analyzer, or of a dict of them, with the index that their embeddings have.
 
     Returns
@@ -194,7 +210,7 @@ def well_table(plates: SortingAnalyzer | Mapping[Any, SortingAnalyzer]) -> pd.Da
     """
     if isinstance(plates, Mapping):
         _check_plates(plates)
-        return _stack(list(plates), [well_table(plate) for plate in plates.values()])
+        return stack_plates(list(plates), [well_table(open_plate(plate)) for plate in plates.values()])
     names, wells = channel_wells(plates)
     unit_wells = wells[np.asarray(plates.main_channel_indices, dtype=int)]
     n_spikes = np.bincount(unit_wells[plates.sorting.to_spike_vector()["unit_index"]], minlength=len(names))
@@ -208,7 +224,7 @@ def well_table(plates: SortingAnalyzer | Mapping[Any, SortingAnalyzer]) -> pd.Da
     return table
 
 
-def _stack(names: list[Any], tables: list[pd.DataFrame]) -> pd.DataFrame:
+def stack_plates(names: list[Any], tables: list[pd.DataFrame]) -> pd.DataFrame:
     # Not pd.concat's keys, which would spread a tuple such as (culture, day) over several levels.
     stacked = pd.concat(tables)
     plates = pd.Index(names, tupleize_cols=False).repeat([len(table) for table in tables])
@@ -217,6 +233,9 @@ def _stack(names: list[Any], tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 def _check_plates(plates: Any) -> None:
     if not isinstance(plates, Mapping) or not plates:
-        raise TypeError(f"plates must be a non-empty dict of analyzers by name, got {type(plates).__name__}.")
+        raise TypeError(f"plates must be a non-empty dict of analyzers or files by name, got {type(plates).__name__}.")
     for name, plate in plates.items():
-        check_analyzer(plate, f"plates[{name!r}]")
+        if not is_deferred(plate):
+            check_analyzer(plate, f"plates[{name!r}]")
+        elif not callable(plate) and not os.path.exists(plate):
+            raise FileNotFoundError(f"plates[{name!r}] is {plate}, which does not exist.")

@@ -1,0 +1,59 @@
+"""Many recordings, or stretches of a long one, with one model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from joblib import delayed
+from spikeinterface.core import BaseRecording
+
+from ..core.checks import check_number
+from ..core.model_files import PathLike
+from ..core.progress import in_parallel
+from .estimator import VAELocalizer
+from .inputs import check_peaks, recording_contacts
+
+
+def localize_recordings(
+    recordings: Mapping[Any, tuple[BaseRecording, np.ndarray]],
+    model: VAELocalizer | PathLike,
+    *,
+    stretch_s: float = 600.0,
+    n_jobs: int | None = None,
+) -> dict[Any, np.ndarray]:
+    """Locate the peaks of several recordings with one fitted model, in joblib jobs that can run on a cluster.
+
+    Parameters
+    ----------
+    recordings : dict of (recording, peaks)
+        Recordings that read from files travel as their paths, which every worker must be able to reach.
+    model : VAELocalizer or path
+    stretch_s : float, default: 600.0
+        The length of a job. The positions do not depend on it.
+    n_jobs : int, optional
+
+    Returns
+    -------
+    dict
+        The locations, by the same keys.
+    """
+    if model is None or not isinstance(recordings, Mapping):
+        raise TypeError("localize_recordings needs a dict of (recording, peaks), and a fitted model.")
+    localizer, stretches = VAELocalizer._given_or_new(model, None, {}), []
+    check_number("stretch_s", stretch_s, above=0)
+    for name, (recording, peaks) in recordings.items():
+        recording_contacts(recording)
+        check_peaks(recording, peaks)
+        breaks = np.diff(peaks["sample_index"] // (stretch_s * recording.sampling_frequency)).astype(bool) | np.diff(
+            peaks["segment_index"]
+        ).astype(bool)
+        stretches += [(name, recording, part) for part in np.split(peaks, np.flatnonzero(breaks) + 1)]
+    jobs = (
+        delayed(localizer.transform)(recording, part, n_jobs=1, progress_bar=False) for _, recording, part in stretches
+    )
+    parts: dict[Any, list[np.ndarray]] = {name: [] for name in recordings}
+    for (name, *_), locations in zip(
+        stretches, in_parallel(jobs, n_jobs, "localize stretches", len(stretches)), strict=True
+    ):
+        parts[name].append(locations)
+    return {name: np.concatenate(own) for name, own in parts.items()}

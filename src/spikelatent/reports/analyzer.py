@@ -1,0 +1,140 @@
+"""The report of one analyzer."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from spikeinterface.core import SortingAnalyzer
+
+from ..alignment.widgets import plot_aligned_responses, plot_stimulus_responses
+from ..assemblies.widgets import plot_assembly_agreement, plot_cell_assemblies
+from ..connectivity.widgets import plot_attention, plot_connectivity_embeddings, plot_functional_connectivity
+from ..core.extension import Extension
+from ..core.model_files import PathLike
+from ..core.spikes import check_analyzer
+from ..core.widgets import plot_training_history
+from ..localization.widgets import plot_localized_spikes
+from ..wells.plates import well_table
+from ..wells.widgets import plot_well_embeddings, plot_well_metrics
+from .page import PAGE_NAME, Page, refuse_to_overwrite
+
+
+def _by_unit(analyzer: SortingAnalyzer, values: Any) -> pd.DataFrame:
+    return pd.DataFrame(values, pd.Index(analyzer.unit_ids, name="unit_id"))
+
+
+def _spike_locations(analyzer: SortingAnalyzer, extension: Any) -> dict[str, pd.DataFrame]:
+    units = analyzer.unit_ids[analyzer.sorting.to_spike_vector()["unit_index"]]
+    return {"median_spike_locations": pd.DataFrame(extension.get_data()).groupby(units).median().rename_axis("unit_id")}
+
+
+def _aligned(analyzer: SortingAnalyzer, extension: Any) -> dict[str, pd.DataFrame]:
+    table = _by_unit(analyzer, extension.get_data(outputs="embeddings")).add_prefix("z")
+    if extension.details["classes"]:
+        table.insert(0, "label", extension.get_data(outputs="labels"))
+    return {"aligned_units": table}
+
+
+_Tables = Callable[[SortingAnalyzer, Any], dict[str, pd.DataFrame]]
+# For each extension: its heading, its figures, and its tables.
+_CONTENTS: dict[str, tuple[str, dict[str, Any], _Tables]] = {
+    "spike_locations": ("Spike locations", {"spike_locations": plot_localized_spikes}, _spike_locations),
+    "unit_locations": (
+        "Unit locations",
+        {},
+        lambda a, e: {"unit_locations": _by_unit(a, dict(zip("xyz", e.get_data().T, strict=False)))},
+    ),
+    "well_metrics": (
+        "Well metrics",
+        {"well_metrics": plot_well_metrics},
+        lambda a, e: {"wells": well_table(a), "well_metrics": e.get_data()},
+    ),
+    "well_embeddings": (
+        "Well embeddings",
+        {"well_embeddings": plot_well_embeddings},
+        lambda a, e: {"well_embeddings": e.get_data()},
+    ),
+    "functional_connectivity": (
+        "Functional connectivity",
+        {"connectivity": plot_functional_connectivity},
+        lambda a, e: {"windows": e.get_data(outputs="windows")},
+    ),
+    "connectivity_embeddings": (
+        "Connectivity embeddings",
+        {"connectivity_embeddings": plot_connectivity_embeddings, "attention": plot_attention},
+        lambda a, e: {"network_change": pd.DataFrame({"change": e.get_data(outputs="change")}).rename_axis("window")},
+    ),
+    "cell_assemblies": (
+        "Cell assemblies",
+        {"assemblies": plot_cell_assemblies, "assembly_agreement": plot_assembly_agreement},
+        lambda a, e: {
+            "assemblies": e.get_data(outputs="assemblies"),
+            "assembly_events": e.get_data(),
+            "assembly_members": e.get_data(outputs="members"),
+        },
+    ),
+    "stimulus_responses": (
+        "Stimulus responses",
+        {"stimulus_responses": plot_stimulus_responses},
+        lambda a, e: {
+            "response_quality": _by_unit(a, {"quality": e.get_data(outputs="quality")}),
+            "trials": e.get_data(outputs="trials"),
+        },
+    ),
+    "aligned_responses": ("Aligned responses", {"aligned_responses": plot_aligned_responses}, _aligned),
+}
+TABLE_NAMES = (
+    "median_spike_locations", "unit_locations", "wells", "well_metrics", "well_embeddings", "windows", "network_change",
+    "assemblies", "assembly_events", "assembly_members", "response_quality", "trials", "aligned_units",
+)  # fmt: skip
+
+
+def add_analyzer(page: Page, analyzer: SortingAnalyzer) -> None:
+    for name, (heading, figures, tables) in _CONTENTS.items():
+        if (extension := analyzer.get_extension(name)) is None:
+            continue
+        page.section(heading)
+        for figure_name, plot in figures.items():
+            page.figure(figure_name, plot, analyzer)
+        settings = dict(extension.params)
+        if isinstance(extension, Extension):
+            settings["spikelatent_version"] = extension.details["spikelatent_version"]
+            if extension.estimator_class is not None:
+                model = extension.get_model()
+                settings = model.get_params() | settings
+                if model.history_:
+                    page.figure(f"{name}_training", plot_training_history, model)
+        for table_name, table in tables(analyzer, extension).items():
+            page.table(table_name, table)
+        page.settings(f"parameters of {name}", settings)
+
+
+def export_report(analyzer: SortingAnalyzer, folder: PathLike, *, overwrite: bool = False) -> Path:
+    """Write one self-contained HTML page with the figures, tables and parameters of the analyzer's results.
+
+    Each table is also written in full as CSV. There, text that a spreadsheet would run as a formula gets a leading
+    apostrophe.
+
+    Parameters
+    ----------
+    analyzer : SortingAnalyzer
+    folder : str or Path
+    overwrite : bool, default: False
+
+    Returns
+    -------
+    Path
+        Of ``report.html``.
+    """
+    check_analyzer(analyzer)
+    if not any(map(analyzer.has_extension, _CONTENTS)):
+        raise ValueError(f"The analyzer has nothing to report. Compute one of {', '.join(_CONTENTS)} first.")
+    refuse_to_overwrite(folder, [] if overwrite else [PAGE_NAME], "pass overwrite=True")
+    page = Page("spikelatent report")
+    page.text(
+        f"{analyzer.get_num_units()} units on {analyzer.get_num_channels()} channels, over "
+        f"{analyzer.get_total_duration():,.1f} s."
+    )
+    add_analyzer(page, analyzer)
+    return page.write(folder, overwrite)

@@ -1,0 +1,133 @@
+import csv
+
+import pandas as pd
+import pytest
+
+import spikelatent as sl
+from spikelatent.cli import main
+from spikelatent.reports.page import as_text
+
+HOSTILE = ["=1+1", "<script>alert(1)</script>", "@x;=2 $\\frac$"]
+
+
+def write_plate(path, seed, n_wells=24):
+    plate = sl.simulate_plate(n_wells, duration_s=30.0, seed=seed)
+    spikes = plate.sorting.to_spike_vector()
+    table = pd.DataFrame(
+        {
+            "Investigator": "",
+            "x": "",
+            "Time (s)": spikes["sample_index"] / 12_500,
+            "Electrode": plate.unit_ids[spikes["unit_index"]],
+        }
+    )
+    table.iloc[:2, :2] = [["Plate Type", f"MEA {n_wells}"], ["Actual File Section Run", "0s to 30s"]]
+    table.to_csv(path, index=False)
+    return str(path)
+
+
+def assert_text_stays_text(folder):
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert page.count("<img") == page.count('src="data:image/png') > 0
+    cells = {
+        cell
+        for path in folder.glob("*.csv")
+        for row in csv.reader(path.read_text("utf-8-sig").splitlines())
+        for cell in row
+    }
+    assert "'=1+1" in cells and not [cell for cell in cells if cell.startswith(("=", "@", "+"))]
+
+
+def test_screen(tmp_path, capsys):
+    good = [write_plate(tmp_path / f"plate{seed}.csv", seed) for seed in (0, 1)]
+    (tmp_path / "broken.csv").write_text("no spikes here")
+    bad = [str(tmp_path / "broken.csv"), str(tmp_path / "missing.csv"), write_plate(tmp_path / "other.csv", 0, 96)]
+    wells = [f"{row}{column}" for row in "ABCD" for column in range(1, 7)]
+    pd.DataFrame(
+        {"Well": wells, "Treatment": pd.Series(["DMSO", *HOSTILE]).repeat(6), "Dose": [1, 2, 3, 4, 5, 6] * 4}
+    ).to_csv(tmp_path / "map.csv", index=False)
+    command, out = ["screen", "--quiet", "--plate-map", str(tmp_path / "map.csv")], tmp_path / "out"
+    assert main([*command, *bad, *good, "--output", str(out)]) == 3
+    errors = capsys.readouterr().err.splitlines()
+    assert len(errors) == 3 and all(path in line for path, line in zip(bad, errors, strict=True))
+    hits = pd.read_csv(out / "hits.csv", index_col=0)["hit"]
+    assert hits.to_dict() == {"'=1+1": True, HOSTILE[1]: True, as_text(HOSTILE[2]): False}
+    assert_text_stays_text(out)
+
+    before = {path: path.read_bytes() for path in out.iterdir()}
+    assert main([*command, *good, "--output", str(out)]) == 1
+    assert "--overwrite" in capsys.readouterr().err and before == {path: path.read_bytes() for path in out.iterdir()}
+    embeddings = pd.read_csv(out / "embeddings.csv", index_col=[0, 1])
+    assert (
+        main(
+            [
+                "screen",
+                good[1],
+                "--quiet",
+                "--model",
+                str(out / "model.safetensors"),
+                "--output",
+                str(out),
+                "--overwrite",
+            ]
+        )
+        == 0
+    )
+    pd.testing.assert_frame_equal(pd.read_csv(out / "embeddings.csv", index_col=[0, 1]), embeddings.loc[["plate1"]])
+    assert not (out / "hits.csv").exists()
+    assert (
+        main(
+            [
+                *command,
+                *good,
+                "--hits-by-plate",
+                "--model",
+                str(out / "model.safetensors"),
+                "--output",
+                str(out),
+                "--overwrite",
+            ]
+        )
+        == 0
+    )
+    assert len(pd.read_csv(out / "hits.csv")) == 6
+
+
+def test_errors_are_one_line(tmp_path, capsys):
+    assert main(["screen", "nothing.csv", "--quiet", "--output", str(tmp_path)]) == 1
+    with pytest.raises(SystemExit, match="2"):
+        main(["screen"])
+    assert [line.split(":")[:2] for line in capsys.readouterr().err.splitlines()] == [["spikelatent", " error"]] * 2
+
+
+def test_demo_reports_all_five_methods(tmp_path):
+    assert main(["demo", "--quiet", "--output", str(tmp_path)]) == 0
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(
+        f"parameters of {name}" in page
+        for name in (
+            "spike_locations",
+            "well_embeddings",
+            "connectivity_embeddings",
+            "cell_assemblies",
+            "aligned_responses",
+        )
+    )
+    assert len(pd.read_csv(tmp_path / "assemblies.csv")) == 2
+
+
+def test_export_report(tmp_path):
+    analyzer = sl.read_spike_table(
+        pd.DataFrame({"unit": HOSTILE * 20, "well": HOSTILE * 20, "time_s": [0.1 * n for n in range(60)]})
+    )
+    with pytest.raises(ValueError, match="nothing to report"):
+        sl.export_report(analyzer, tmp_path)
+    analyzer.compute("well_metrics")
+    analyzer.compute("functional_connectivity", windows=[(0, 2), (2, 4), (3, 5)], labels=HOSTILE)
+    analyzer.compute("stimulus_responses", onsets_s=[0, 1, 2], labels=HOSTILE)
+    analyzer.compute("cell_assemblies", window_s=0.2, n_members=0, n_surrogates=0, seed=0)
+    assert sl.export_report(analyzer, tmp_path) == tmp_path / "report.html"
+    assert_text_stays_text(tmp_path)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        sl.export_report(analyzer, tmp_path)

@@ -1,0 +1,80 @@
+"""Against real worker processes on this machine."""
+
+import functools
+import os
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+
+import spikelatent as sl
+
+from .localization.helpers import assert_same
+
+distributed = pytest.importorskip("distributed", reason="needs the extra 'cluster'")
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+def plate_that_kills_its_first_worker(marker, parent_pid):
+    if os.getpid() != parent_pid and not Path(marker).exists():
+        Path(marker).touch()
+        os._exit(1)
+    return sl.simulate_plate(duration_s=10.0, seed=9)
+
+
+def test_screen_survives_a_killed_worker(client, tmp_path):
+    plates = {seed: sl.simulate_plate(duration_s=10.0, seed=seed) for seed in range(4)}
+    plates[4] = functools.partial(plate_that_kills_its_first_worker, tmp_path / "killed", os.getpid())
+    serial = sl.embed_wells(plates, seed=0, max_epochs=1)
+    with joblib.parallel_config(backend="dask"):
+        pd.testing.assert_frame_equal(sl.embed_wells(plates, seed=0, max_epochs=1, n_jobs=-1), serial, atol=1e-5)
+    assert (tmp_path / "killed").exists()
+
+
+def test_ensemble_and_search(client):
+    counts = sl.simulate_sequences(
+        (60, 1500), n_sequences=1, n_members=20, period_bins=100, jitter_bins=2, seed=0
+    ).counts
+    labs = sl.simulate_labs(6, seed=0)
+
+    def run(n_jobs):
+        detector = sl.AssemblyDetector(
+            window_bins=50, n_members=2, max_epochs=2, n_surrogates=19, n_jobs=n_jobs, random_state=0
+        ).fit(counts)
+        estimator = sl.RAVE.published(max_epochs=2, random_state=0)
+        return detector.predict(counts), sl.search_rave(
+            labs.responses[:, ::20], sessions=labs.sessions, estimator=estimator, n_trials=2, n_jobs=n_jobs
+        )[1]
+
+    serial = run(None)
+    assert len(serial[0]) > 10
+    with joblib.parallel_config(backend="dask"):
+        for found, expected in zip(run(-1), serial, strict=True):
+            pd.testing.assert_frame_equal(found, expected)
+
+
+def test_recordings_and_stretches(client, tmp_path):
+    truths = {seed: sl.simulate_point_sources(duration_s=2.0, seed=seed) for seed in (0, 1)}
+    recordings = {
+        seed: (truth.recording.save(folder=tmp_path / str(seed)), truth.peaks) for seed, truth in truths.items()
+    }
+    model = sl.VAELocalizer(max_epochs=1, random_state=0).fit(*recordings[0])
+    with joblib.parallel_config(backend="dask"):
+        found = sl.localize_recordings(
+            recordings | {"none": (recordings[0][0], truths[0].peaks[:0])}, model, stretch_s=0.7, n_jobs=-1
+        )
+    for seed, pair in recordings.items():
+        assert_same(found[seed], model.transform(*pair))
+    assert np.size(found["none"]) == 0
