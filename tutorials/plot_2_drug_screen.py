@@ -19,7 +19,7 @@ plates = {f"plate {number}": sl.simulate_plate(seed=number) for number in (1, 2)
 # Look at the data first. ``well_table`` holds what the file and the plate map say of each well.
 
 wells = sl.well_table(plates)
-metrics = pd.concat({name: sl.compute_well_metrics(plate) for name, plate in plates.items()})
+metrics = pd.concat({name: sl.compute_well_metrics(plate) for name, plate in plates.items()}, names=["plate"])
 sl.plot_well_raster(plates["plate 1"], "A1")
 sl.plot_well_metrics(plates["plate 1"], "network_burst_rate_hz")
 

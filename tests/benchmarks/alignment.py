@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 from sklearn.decomposition import PCA
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.metrics import balanced_accuracy_score
+from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 
 import spikelatent as sl
 from spikelatent.alignment.evaluation import tuned_forest
@@ -114,7 +116,16 @@ def steinmetz():
                 {"labels": str(label_property), "stage": stage}
                 | sl.score_alignment(values.to_numpy()[used], mice, truth, test=test)
             )
+            if label_property is None:  # with labels, the model has seen the areas of every mouse
+                rows[-1]["area_in_another_mouse"] = across_mice(values.to_numpy()[used], mice, truth)
     show(rows, by=["labels", "stage"])
+    identity = np.unique(mice, return_inverse=True)[1][:, None]
+    print("area from the mouse alone:", sl.score_alignment(identity, mice, truth, test=test)["type_accuracy"])
+
+
+def across_mice(features, mice, areas):
+    forest = RandomForestClassifier(40, min_samples_leaf=20, class_weight="balanced", random_state=0)
+    return balanced_accuracy_score(areas, cross_val_predict(forest, features, areas, groups=mice, cv=LeaveOneGroupOut()))
 
 
 def speed():

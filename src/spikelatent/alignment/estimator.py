@@ -235,7 +235,7 @@ class RAVE(Estimator):
         return self._apply(x, sessions, "embeddings")
 
     def reconstruct(self, x: Any, *, sessions: Any) -> np.ndarray:
-        """(cells, features) corrected and denoised responses: as the reference session would have recorded them."""
+        """(cells, features) corrected and denoised responses; if `informed`, as the reference session would give them."""
         return self._apply(x, sessions, "responses")
 
     def predict_proba(self, x: Any, *, sessions: Any) -> np.ndarray:

@@ -35,6 +35,11 @@ def _groups(points: np.ndarray, labels: np.ndarray, seed: int) -> np.ndarray:
     )
 
 
+def _overlap(points: np.ndarray, labels: np.ndarray) -> float:
+    points, labels = points[labels >= 0], labels[labels >= 0]
+    return float(np.mean(assign_groups(points, points, labels) != labels)) if len(labels) else 0.0
+
+
 def unmatched_share(points: np.ndarray, reference_points: np.ndarray, seed: int) -> float:
     """The larger share, in either session, of cells in clusters that have nothing like them in the other."""
     first, second = _clusters(points, seed), _clusters(reference_points, seed)
@@ -156,6 +161,7 @@ class Pipeline:
                 sessions,
                 labels,
                 groups,
+                label_overlap=_overlap(inputs.cpu().numpy(), labels) if model.informed else 0.0,
                 adversary_weight=model.adversary_weight,
                 adversary_steps=model.adversary_steps,
                 learning_rate=model.learning_rate,

@@ -74,6 +74,7 @@ def fit_network(
     label_codes: np.ndarray,
     groups: np.ndarray,
     *,
+    label_overlap: float,
     adversary_weight: float,
     adversary_steps: int,
     learning_rate: float,
@@ -82,7 +83,10 @@ def fit_network(
     patience: int | None,
     rng: np.random.Generator,
 ) -> dict[str, list[float]]:
-    """The adversary is told how a cell's group is spread over the sessions, and scores only by doing better than that."""
+    """The adversary is told how a cell's group is spread over the sessions, and scores only by doing better than that.
+
+    `label_overlap` is the share of the labelled cells that a linear classifier gets wrong.
+    """
     device, informed = inputs.device, network.design.informed
     sessions, labels = torch.from_numpy(session_codes).to(device), torch.from_numpy(label_codes).to(device)
     priors = torch.from_numpy(session_priors(groups, session_codes, network.design.n_sessions)).float().to(device)
@@ -90,16 +94,18 @@ def fit_network(
     held_out, kept = np.split(rng.permutation(len(inputs)), [round(_VALIDATION_SHARE * len(inputs)) * validating])
     n_steps = int(np.clip(len(kept) // _BATCH_SIZE, *_STEPS_PER_EPOCH)) if informed else -(-len(kept) // _BATCH_SIZE)
     own = [weight for name, weight in network.named_parameters() if not name.startswith("adversary")]
-    outer = Descent(own, learning_rate, n_steps * max_epochs if informed else None)
-    inner = Descent(network.adversary.parameters(), adversary_learning_rate)
+    outer = Descent(own, learning_rate, n_steps * max_epochs if informed else None, clip=informed)
+    inner = Descent(network.adversary.parameters(), adversary_learning_rate, clip=informed)
 
     # With few cells the adversary learns them by heart, and the encoder can only answer by discarding what tells them apart.
     plenty = min(np.median(np.bincount(session_codes)) / _ENOUGH_CELLS, 1.0)
+    # The encoder would likewise learn by heart the labels that the responses cannot explain.
+    input_noise = max(_INPUT_NOISE * (1 - plenty), label_overlap)
 
     def embed(cells: np.ndarray) -> torch.Tensor:
         if not (informed and network.training):
             return network.encoder(inputs[cells])
-        embeddings = network.encoder(inputs[cells] + _INPUT_NOISE * (1 - plenty) * torch.randn_like(inputs[cells]))
+        embeddings = network.encoder(inputs[cells] + input_noise * torch.randn_like(inputs[cells]))
         # Noise keeps the encoder from hiding the session in differences too fine for the adversary.
         return embeddings + _EMBEDDING_NOISE * torch.randn_like(embeddings)
 

@@ -55,9 +55,11 @@ class WindowNetwork(nn.Module):
         ]
         nodes = torch.from_numpy(np.concatenate([units for units, _ in graphs])).to(device)
         owners = torch.from_numpy(np.repeat(np.arange(len(graphs)), [len(units) for units, _ in graphs])).to(device)
-        edges = sparse.block_diag([sparse.coo_array(weights) for _, weights in graphs])
+        # gcn_norm would give no self-loop to a unit that fires twice, and so has an edge to itself already.
+        edges = sparse.block_diag([sparse.coo_array(weights + np.eye(len(units))) for units, weights in graphs])
         edge_index = torch.from_numpy(np.array([edges.row, edges.col], "int64")).to(device)
-        edge_index, edge_weight = gcn_norm(edge_index, torch.from_numpy(edges.data).float().to(device), len(nodes))
+        edge_weight = torch.from_numpy(edges.data).float().to(device)
+        edge_index, edge_weight = gcn_norm(edge_index, edge_weight, len(nodes), add_self_loops=False)
         states = self.embedding(nodes)
         for layer in self.layers:
             states = nn.functional.elu(layer(states, edge_index, edge_weight))
@@ -171,7 +173,7 @@ def fit_member(
         if kind == "spikes":
             network.embedding.weight.data.copy_(torch.from_numpy(coactivity_axes(windows)))
         network.to(resolve_device(device))
-        descent = Descent(network.parameters(), learning_rate, max_norm=None, weight_decay=0.01)
+        descent = Descent(network.parameters(), learning_rate, clip=False, weight_decay=0.01)
         clusters = KMeans(n_clusters, n_init=1, random_state=seed)
         losses: list[float] = []
 

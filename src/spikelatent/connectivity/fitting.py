@@ -115,7 +115,8 @@ def fit_network(
             _calibrate_activity(network, places)
         if design.weighted:
             _calibrate_weights(network, places)
-        descent = Descent(network.parameters(), learning_rate, n_chunks * max_epochs if design.weighted else None)
+        n_steps = n_chunks * max_epochs if design.weighted else None
+        descent = Descent(network.parameters(), learning_rate, n_steps, clip=design.weighted)
         held_out_losses: list[float] = []
 
         def run_epoch() -> Iterator[dict[str, float]]:

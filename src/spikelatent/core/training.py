@@ -17,6 +17,7 @@ from .progress import progress
 
 # torch's generator and thread count belong to the process, so fits in several threads take turns.
 _TORCH_STATE = threading.RLock()
+_MAX_GRADIENT_NORM = 5.0
 
 Network = TypeVar("Network", bound=nn.Module)
 
@@ -44,19 +45,19 @@ def resolve_device(device: str) -> torch.device:
 
 
 class Descent:
-    """Adam with clipped gradients. Given `n_steps`, the rate warms up over a tenth of them and then decays to zero."""
+    """Adam. Given `n_steps`, the rate warms up over a tenth of them and then decays to zero. No paper has a `clip`."""
 
     def __init__(
         self,
         parameters: Iterable[nn.Parameter],
         learning_rate: float,
         n_steps: int | None = None,
-        max_norm: float | None = 5.0,
+        clip: bool = True,
         weight_decay: float = 0.0,
     ) -> None:
         self.parameters = list(parameters)
         self.optimizer = torch.optim.AdamW(self.parameters, learning_rate, weight_decay=weight_decay, fused=True)
-        self.learning_rate, self.n_steps, self.max_norm = learning_rate, n_steps, max_norm
+        self.learning_rate, self.n_steps, self.clip = learning_rate, n_steps, clip
         self.n_taken = 0
 
     def step(self, loss: torch.Tensor) -> float:
@@ -68,8 +69,8 @@ class Descent:
             self.optimizer.param_groups[0]["lr"] = self.learning_rate * factor
         self.optimizer.zero_grad()
         loss.backward()
-        if self.max_norm is not None:
-            nn.utils.clip_grad_norm_(self.parameters, self.max_norm, foreach=True)
+        if self.clip:
+            nn.utils.clip_grad_norm_(self.parameters, _MAX_GRADIENT_NORM, foreach=True)
         self.optimizer.step()
         return value
 

@@ -183,7 +183,7 @@ def fit_encoder(
     with seeded(seed, n_threads=1):
         objective = _Objective(values, rows, reader, noise, slots_um, model, hidden_sizes, target, rng).to(target)
         if objective.published:
-            descent = Descent(objective.parameters(), learning_rate, max_norm=None)
+            descent = Descent(objective.parameters(), learning_rate, clip=False)
         else:
             descent = Descent(objective.parameters(), learning_rate, n_steps * max_epochs)
 

@@ -101,7 +101,7 @@ class _WellAutoencoder(Estimator):
             steps_per_epoch=n_steps,
             max_epochs=self.max_epochs,
             learning_rate=self.learning_rate,
-            anneal=self._is_local,
+            published=not self._is_local,
             patience=self.patience,
             device=self.device,
             seed=resolve_seed(self.random_state),
@@ -234,7 +234,7 @@ class RollAE(_WellAutoencoder):
 
     @classmethod
     def published(cls, **changes: Any) -> Self:
-        """The paper's settings (appendix D.2), with any `changes`. Its real data were in bins of 500 ms."""
+        """The paper's settings (appendix D.2), with any `changes`. For its bins, also pass ``bin_ms=500`` to an analyzer."""
         return cls(
             n_components=512, encoder="full", batch_size=64, max_epochs=200, learning_rate=1e-4, patience=None
         ).set_params(**changes)

@@ -152,7 +152,7 @@ def fit_network(
     steps_per_epoch: int,
     max_epochs: int,
     learning_rate: float,
-    anneal: bool,
+    published: bool,
     patience: int | None,
     device: str,
     seed: int,
@@ -166,7 +166,8 @@ def fit_network(
     with seeded(seed):
         network = build().to(resolve_device(device))
         network.calibrate([wells[index] for index in kept], rng)
-        descent = Descent(network.parameters(), learning_rate, steps_per_epoch * max_epochs if anneal else None)
+        n_steps = None if published else steps_per_epoch * max_epochs
+        descent = Descent(network.parameters(), learning_rate, n_steps, clip=not published)
 
         def run_epoch() -> Iterator[dict[str, float]]:
             for batch in np.resize(rng.permutation(kept), (steps_per_epoch, batch_size)):
