@@ -125,7 +125,9 @@ def steinmetz():
 
 def across_mice(features, mice, areas):
     forest = RandomForestClassifier(40, min_samples_leaf=20, class_weight="balanced", random_state=0)
-    return balanced_accuracy_score(areas, cross_val_predict(forest, features, areas, groups=mice, cv=LeaveOneGroupOut()))
+    return balanced_accuracy_score(
+        areas, cross_val_predict(forest, features, areas, groups=mice, cv=LeaveOneGroupOut())
+    )
 
 
 def speed():

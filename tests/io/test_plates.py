@@ -3,6 +3,7 @@ import gzip
 import h5py
 import numpy as np
 import pandas as pd
+import probeinterface as pi
 import pytest
 import spikeinterface.core as si
 
@@ -221,3 +222,11 @@ def test_analyzer_from_sorting():
     ]:
         with pytest.raises(ValueError, match=message):
             sl.analyzer_from_sorting(sorting, **arguments)
+
+
+def test_channel_names_that_the_wiring_makes_ambiguous():
+    sorting, probe = si.NumpySorting.from_unit_dict({0: np.array([5])}, 1000.0), pi.generate_linear_probe(3)
+    sorting.set_property("main_channel_id", ["0"])
+    probe.set_device_channel_indices([2, 1, 0])
+    with pytest.raises(ValueError, match="Pass main_channel_indices"):
+        sl.analyzer_from_sorting(sorting, probe)

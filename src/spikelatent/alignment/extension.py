@@ -8,7 +8,7 @@ import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import register_result_extension
 
-from ..core.checks import check_choice, check_memory, check_number
+from ..core.checks import check_bins, check_choice, check_memory, check_number
 from ..core.extension import Extension, require_extension
 from ..core.model_files import PathLike
 from ..core.spikes import Spikes
@@ -88,6 +88,7 @@ class ComputeStimulusResponses(Extension):
                 f"Every trial of the stimulus {lost[0]!r} runs off the recording, which lasts {spikes.durations_s} s. "
                 "Give onsets_s in seconds from the segment's first sample, or lower ms_after."
             )
+        check_bins(n_bins, "A trial")
         check_memory(
             24.0 * spikes.n_rows * n_bins * (len(stimuli) + 1), f"Responses of {n_bins:,} bins", "Raise bin_ms."
         )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from joblib import delayed
 
-from ..core.checks import check_choice, check_count, check_flag, check_memory, check_number, resolve_seed
+from ..core.checks import check_bins, check_choice, check_count, check_flag, check_memory, check_number, resolve_seed
 from ..core.estimator import UnitEstimator, check_same_units
 from ..core.progress import in_parallel
 from . import discovery
@@ -166,8 +166,7 @@ class AssemblyDetector(UnitEstimator):
         if raster.lengths.sum() < MIN_EVENTS * self.window_bins:
             raise ValueError(
                 f"The recording has {raster.lengths.sum()} bins, and needs at least {MIN_EVENTS} windows of "
-                f"{self.window_bins}. "
-                "Shorten the window."
+                f"{self.window_bins}. Shorten the window."
             )
         rng = np.random.default_rng(resolve_seed(self.random_state))
         n_members = self.n_members if len(raster.bins) and len(windows.starts) >= n_clusters else 0
@@ -296,6 +295,7 @@ class AssemblyDetector(UnitEstimator):
 
     def _windows(self, counts: Any) -> Windows:
         raster = Raster.from_counts(counts, gap=self.window_bins)
+        check_bins(raster.lengths.sum(), "The recording")
         n_bytes = raster.n_bins * (40 + 24 * self.n_assemblies) + raster.n_units * (
             50 * raster.n_units + 24 * self.n_assemblies * self.window_bins
         )

@@ -139,7 +139,7 @@ class TAVRNN(UnitEstimator):
         first, n_windows = sequences[0], sum(map(len, sequences))
         n_units = first.weights.shape[1]
         if n_units < 2:
-            raise ValueError("A graph needs at least 2 units, got 1.")
+            raise ValueError("A graph needs at least 2 units, got 1. Select more units.")
         assumptions = {
             "n_units": n_units,
             "unit_ids": first.unit_ids,

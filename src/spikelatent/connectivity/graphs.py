@@ -81,7 +81,8 @@ def mean_clustering(edges: np.ndarray) -> float:
     """The share of a node's pairs of neighbours that are joined, averaged over nodes."""
     matrix = edges.astype("float32")
     degrees = matrix.sum(axis=1)
-    return float(np.mean(((matrix @ matrix) * matrix).sum(axis=1) / np.maximum(degrees * (degrees - 1), 1)))
+    shares = ((matrix @ matrix) * matrix).sum(axis=1) / np.maximum(degrees * (degrees - 1), 1)
+    return float(shares.sum() / max(len(shares), 1))
 
 
 def find_modules(edges: np.ndarray) -> tuple[np.ndarray, float]:

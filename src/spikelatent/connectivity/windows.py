@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import check_choice, check_count, check_memory, check_number
+from ..core.checks import check_bins, check_choice, check_count, check_memory, check_number
 from ..core.spikes import Spikes
 from .graphs import DEFAULT_EDGE_SHARE, Graphs
 from .measures import MEASURES, Measure, strongest
@@ -73,6 +73,7 @@ def build_graphs(spikes: Spikes, windows: dict[str, list[Any]], settings: GraphS
     ]:
         if bad.any():
             raise ValueError(f"Window {bad.argmax()}, from {starts[bad][0]:g} to {stops[bad][0]:g} s, {problem}")
+    check_bins(lengths.max(), "A window")
     check_memory(
         (12 * len(starts) + 100) * n_units**2 + 24 * n_units * float(lengths.max()),
         f"Connectivity of {n_units} units in {len(starts):,} windows",
@@ -81,8 +82,7 @@ def build_graphs(spikes: Spikes, windows: dict[str, list[Any]], settings: GraphS
     if lengths.min() < n_units:
         warnings.warn(
             f"A window has {lengths.min()} bins for {n_units} units, so its matrix is ill-conditioned and many "
-            "strong weights "
-            "are chance. Lengthen the windows, or use threshold='shuffle'.",
+            "strong weights are chance. Lengthen the windows, or use threshold='shuffle'.",
             stacklevel=2,
         )
 

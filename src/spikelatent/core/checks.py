@@ -1,7 +1,9 @@
 """Input checks. Each error names the argument, the value and what would be accepted."""
 
+import contextlib
 import math
 import os
+import sys
 from collections.abc import Collection
 from numbers import Integral, Real
 from pathlib import Path
@@ -11,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 _ASSUMED_MEMORY_BYTES = 16 * 2**30
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_CGROUP_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+MAX_BINS = 10_000_000
 
 
 def check_number(
@@ -66,15 +69,23 @@ def resolve_seed(seed: Any, name: str = "random_state") -> int:
 
 
 def machine_memory_bytes() -> int:
-    """Physical memory, or a container's limit where that is lower."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf
+    """Physical memory, or the limit of a container or of ``ulimit -v`` where that is lower."""
+    if sys.platform == "win32":
         return _ASSUMED_MEMORY_BYTES
-    try:
-        return min(total, int(_CGROUP_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return total
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
+    for path in _CGROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_bins(n_bins: int, subject: str) -> None:
+    if n_bins > MAX_BINS:
+        raise ValueError(
+            f"{subject} has {n_bins:,} bins, and the limit is {MAX_BINS:,}. Raise bin_ms, or look for a stray spike time."
+        )
 
 
 def check_memory(n_bytes: float, job: str, remedy: str) -> None:

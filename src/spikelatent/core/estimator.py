@@ -97,7 +97,7 @@ def check_same_units(n_units: int, unit_ids: list[str] | None, assumptions: dict
     if n_units != assumptions["n_units"]:
         raise ValueError(
             f"The data have {n_units} units, and the model is for {assumptions['n_units']}. A model fits one set "
-            "of units."
+            "of units; to carry it through merges and splits, use their soft mode."
         )
     if known and unit_ids and list(unit_ids) != known:
         own, expected = next(pair for pair in zip(unit_ids, known, strict=True) if pair[0] != pair[1])

@@ -65,7 +65,7 @@ class Extension(host.StagedExtension):
 
     def array(self, name: str) -> np.ndarray:
         """A copy of a stored array, so that a caller cannot change the result; or, if it is large, a read-only view."""
-        view = np.asarray(self.data[name]).view()
+        view = self.data[name].view()
         view.flags.writeable = False
         return view if view.nbytes > _MAX_COPIED_BYTES else np.array(view)
 
@@ -101,7 +101,8 @@ class Extension(host.StagedExtension):
 
     @classmethod
     def load(cls, sorting_analyzer: SortingAnalyzer, lazy: bool = False) -> Any:
-        extension = super().load(sorting_analyzer, lazy=lazy)
+        # Never lazily: copies of an analyzer would share files that any of them may close or replace.
+        extension = super().load(sorting_analyzer)
         if extension is not None:
             check_format_version(extension.details["format_version"], f"The extension {cls.extension_name!r}")
             if extension.params.get("model") is not None:

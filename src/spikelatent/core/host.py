@@ -1,8 +1,8 @@
 """Everything that touches a private name of SpikeInterface. tests/core/test_host.py fails when one of them moves."""
 
+import contextlib
 import inspect
 import shutil
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -37,7 +37,7 @@ def known_spikes(source: PipelineNode) -> tuple[np.ndarray, np.ndarray | None] |
     None for a detector, whose peaks do not exist yet.
     """
     if isinstance(source, SpikeRetriever):
-        return source.spike_vector, source.main_channel_indices
+        return np.asarray(source.spike_vector), source.main_channel_indices
     if isinstance(source, PeakRetriever):
         return source._peaks, None
     return None
@@ -89,25 +89,22 @@ class StagedExtension(AnalyzerExtension):
             return
         if self.sorting_analyzer.is_read_only():
             raise ValueError(f"The analyzer in {self.folder} is read-only. Save a copy with analyzer.save_as().")
-        self.data = {
-            name: value if isinstance(value, dict) else np.require(np.asarray(value), requirements="O")
-            for name, value in self.data.items()
-        }
         target = Path(self.folder) / "extensions" / self.extension_name
-        target.parent.mkdir(exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".saving-", dir=Path(self.folder).parent) as scratch:
-            new, old = Path(scratch) / "new", Path(scratch) / "old"
+        scratch = Path(self.folder) / f".saving-{self.extension_name}"
+        new, old = scratch / "new", scratch / "old"
+        shutil.rmtree(scratch, ignore_errors=True)  # left by a process that was killed
+        try:
             self._write_into(new)
-            try:
-                if target.exists():
-                    target.rename(old)
-                new.rename(target)
-                self._index_zarr()
-            except BaseException:
-                if old.exists():
-                    shutil.rmtree(target, ignore_errors=True)
-                    old.rename(target)
-                raise
+            target.parent.mkdir(exist_ok=True)
+            self._drop_zarr_index()
+            if target.exists():
+                target.rename(old)
+            new.rename(target)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)
+            shutil.rmtree(scratch, ignore_errors=True)
+            self._index_zarr()
 
     def delete(self) -> None:
         super()._delete_extension_folder()
@@ -117,7 +114,7 @@ class StagedExtension(AnalyzerExtension):
         """SpikeInterface calls this after a failed run, when the folder still holds the earlier result."""
 
     def _write_into(self, folder: Path) -> None:
-        folder.mkdir()
+        folder.mkdir(parents=True)
         try:
             self._staging = folder
             if self.format == "zarr":
@@ -130,9 +127,16 @@ class StagedExtension(AnalyzerExtension):
         finally:
             self._staging = None
 
+    def _drop_zarr_index(self) -> None:
+        """Were the process killed after the swap, the index would describe the old arrays, and misread the new."""
+        if self.format == "zarr":
+            self.sorting_analyzer._get_zarr_root(mode="r+").update_attributes({})  # rewrites the root without it
+            (Path(self.folder) / ".zmetadata").unlink(missing_ok=True)
+
     def _index_zarr(self) -> None:
         if self.format == "zarr":
-            zarr.consolidate_metadata(self.sorting_analyzer._get_zarr_root(mode="r+").store)
+            with contextlib.suppress(OSError):  # on a full disk; a local store reads the same without its index
+                zarr.consolidate_metadata(self.sorting_analyzer._get_zarr_root(mode="r+").store)
 
     def _get_binary_extension_folder(self) -> Path:
         return super()._get_binary_extension_folder() if self._staging is None else self._staging

@@ -52,8 +52,22 @@ def analyzer_from_sorting(
     """
     if not isinstance(sorting, BaseSorting):
         raise TypeError(f"sorting must be a SpikeInterface sorting, got a {type(sorting).__name__}.")
+    if probe is not None and main_channel_indices is None:
+        _check_channel_names(sorting, probe)
+    notes = {"starts_s": [sorting.get_start_time(index) for index in range(sorting.get_num_segments())]}
     sorting = NumpySorting.from_sorting(sorting, with_metadata=True)
-    return build_analyzer(sorting, probe, durations, main_channel_indices, format=format, folder=folder)
+    return build_analyzer(sorting, probe, durations, main_channel_indices, notes=notes, format=format, folder=folder)
+
+
+def _check_channel_names(sorting: BaseSorting, probe: Probe | ProbeGroup) -> None:
+    """A recording's channels and a probe's contacts are both often named 0, 1, 2, in orders that the wiring relates."""
+    names = _wired_copy(probe)[1].tolist()
+    rewired = all(map(str.isdecimal, names)) and names != sorted(names, key=int)
+    if rewired and sorting.get_property("main_channel_id") is not None:
+        raise ValueError(
+            "The sorting's main_channel_id may name channels or contacts, which this probe's wiring makes different. "
+            "Pass main_channel_indices, such as those of the sorting's analyzer."
+        )
 
 
 def sorting_from_times(
@@ -84,7 +98,7 @@ def build_analyzer(
     main_channel_indices: Any = None,
     *,
     channel_properties: Mapping[str, Any] | None = None,
-    notes: dict[str, Any] | None = None,
+    notes: dict[str, Any],
     format: str,
     folder: PathLike | None,
 ) -> SortingAnalyzer:
@@ -98,11 +112,10 @@ def build_analyzer(
     if probe is None:
         probe, main_channel_indices = _placeholder_probe(sorting), np.arange(sorting.get_num_units())
     group, channel_ids = _wired_copy(probe)
-    if notes is not None:
-        group.probes[0].annotate(**{_NOTES: to_json_types(notes)})
+    group.probes[0].annotate(**{_NOTES: to_json_types(notes)})
     silence = [np.broadcast_to(np.float32(0), (length, len(channel_ids))) for length in lengths]
     recording = NumpyRecording(silence, sorting.sampling_frequency, channel_ids=channel_ids)
-    recording.set_probegroup(group)
+    recording.set_probegroup(group, check_overlap=False)
     if len(group.probes) == 1 and (shanks := recording.get_probe().shank_ids) is not None and all(shanks):
         recording.set_property("well", np.asarray(shanks, dtype=str))
     for name, values in (channel_properties or {}).items():
@@ -117,9 +130,10 @@ def build_analyzer(
 
 def stored_notes(analyzer: SortingAnalyzer) -> dict[str, Any]:
     """What a reader kept beside the spikes: ``starts_s``, each segment's start on the file's clock, and Neo's epochs."""
-    return {"starts_s": [0.0] * analyzer.get_num_segments()} | analyzer.get_probegroup().probes[0].annotations.get(
-        _NOTES, {}
-    )
+    notes, n_segments = analyzer.get_probegroup().probes[0].annotations.get(_NOTES), analyzer.get_num_segments()
+    # A probe that was lent to a recording brings notes on other data.
+    own = notes and not analyzer.has_recording() and len(notes["starts_s"]) == n_segments
+    return notes if own else {"starts_s": [0.0] * n_segments}
 
 
 def _segment_lengths(sorting: NumpySorting, durations: Sequence[float] | None) -> list[int]:

@@ -1,5 +1,6 @@
 """Trials, laps and stimuli, from arrays, tables, Neo or SpikeInterface, as one kind of table."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .neo_blocks import seconds
 from .tables import column_key
 
 _COLUMNS = {
-    "start_s": ("start_s", "start", "start_time", "onset_s", "onsets_s", "onset", "time_s", "time"),
+    "start_s": ("start_s", "start", "start_time", "onset_s", "onsets_s", "onset", "time_s", "time", "times"),
     "stop_s": ("stop_s", "stop", "stop_time", "end_s", "end"),
     "duration_s": ("duration_s", "duration"),
     "label": ("label", "labels", "condition", "stimulus"),
@@ -30,6 +31,8 @@ def read_intervals(
     n_segments, starts_s = analyzer.get_num_segments(), stored_notes(analyzer)["starts_s"]
     if isinstance(given, BaseEvent):
         parts = [_from_event(given, segment) for segment in range(given.get_num_segments())]
+        for part, start_s in zip(parts, _recording_starts_s(analyzer) or starts_s, strict=False):
+            part["time"] -= start_s
     elif _is_by_segment(given, need_stops):
         parts = list(given)
     else:
@@ -38,6 +41,12 @@ def read_intervals(
         raise ValueError(
             f"{name} has {len(parts)} parts for {n_segments} segments. Give one for each, or one table with "
             "segment_index."
+        )
+    if any(map(_is_neo, parts)) and any(_recording_starts_s(analyzer)):
+        warnings.warn(
+            f"The recording starts at {_recording_starts_s(analyzer)} s, and the Neo times in {name} are counted from "
+            "its first sample. If they are on the recording's clock, subtract its start with time_shift().",
+            stacklevel=2,
         )
     tables = [_table(name, part, start_s, need_stops) for part, start_s in zip(parts, starts_s, strict=False)]
     if len(parts) < n_segments and "segment_index" not in tables[0]:
@@ -65,15 +74,33 @@ def read_intervals(
     }
 
 
+def _recording_starts_s(analyzer: SortingAnalyzer) -> list[float]:
+    segments = range(analyzer.get_num_segments() * analyzer.has_recording())
+    return [float(analyzer.recording.get_start_time(index)) for index in segments]
+
+
+def _is_neo(given: Any) -> bool:
+    return hasattr(given, "times") and hasattr(given, "annotations")
+
+
+def _is_table(given: Any) -> bool:
+    return isinstance(given, pd.DataFrame | dict) or bool(getattr(getattr(given, "dtype", None), "names", None))
+
+
+def _without_units(given: Any) -> Any:
+    """Quantities as seconds, also inside lists and dicts, where numpy and pandas would drop their unit."""
+    if isinstance(given, dict):
+        return {key: _without_units(value) for key, value in given.items()}
+    if isinstance(given, list | tuple):
+        return list(map(_without_units, given))
+    return seconds(given)[()] if hasattr(given, "rescale") else given
+
+
 def _is_by_segment(given: Any, need_stops: bool) -> bool:
     if not isinstance(given, list | tuple) or len(given) == 0:
         return False
     first = given[0]
-    if (
-        isinstance(first, pd.DataFrame | dict)
-        or hasattr(first, "times")
-        or getattr(getattr(first, "dtype", None), "names", None)
-    ):
+    if _is_table(first) or _is_neo(first):
         return True
     return np.ndim(first) == 1 + need_stops or (np.ndim(first) == 1 and len(first) == 0)
 
@@ -83,7 +110,7 @@ def _from_event(event: BaseEvent, segment: int) -> pd.DataFrame:
     tables = []
     for channel in event.channel_ids:
         marks = event.get_events(channel_id=channel, segment_index=segment)
-        table = pd.DataFrame(marks if marks.dtype.names else {"time": marks})
+        table = pd.DataFrame(marks if marks.dtype.names else {"time": marks}).rename(columns={"timestamp": "time"})
         tables.append(
             table.assign(label=table["label"].replace("", str(channel)) if "label" in table else str(channel))
         )
@@ -91,14 +118,15 @@ def _from_event(event: BaseEvent, segment: int) -> pd.DataFrame:
 
 
 def _table(name: str, given: Any, clock_start_s: float, need_stops: bool) -> pd.DataFrame:
-    if hasattr(given, "times"):
+    if _is_neo(given):
         table = pd.DataFrame(
             {"start_s": seconds(given.times) - clock_start_s, "label": given.labels if len(given.labels) else ""}
         )
         return (
             table.assign(stop_s=table["start_s"] + seconds(given.durations)) if hasattr(given, "durations") else table
         )
-    if isinstance(given, pd.DataFrame | dict) or getattr(getattr(given, "dtype", None), "names", None):
+    given = _without_units(given)
+    if _is_table(given):
         source = pd.DataFrame(given).rename(columns=column_key)
         found = {column: next((key for key in keys if key in source), None) for column, keys in _COLUMNS.items()}
         if found["start_s"] is None:
@@ -110,7 +138,7 @@ def _table(name: str, given: Any, clock_start_s: float, need_stops: bool) -> pd.
             else table
         )
     try:
-        values = seconds(given) if hasattr(given, "units") else np.asarray(given, dtype="float64")
+        values = np.asarray(given, dtype="float64")
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} must be times, a table, or Neo or SpikeInterface events; got a {type(given).__name__}."

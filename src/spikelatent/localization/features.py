@@ -92,6 +92,7 @@ class SpikeReader:
             levels.live,
             self.n_search,
             self.polarity,
+            *((1.0, 0.0) if self.whole_waveforms else (_CHANNEL_FACTOR, _MOVE_MARGIN)),  # the paper takes the largest
         )
 
     def read(self, traces: np.ndarray, samples: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -189,6 +190,8 @@ def _centre(
     live: np.ndarray,
     n_search: int,
     polarity: int,
+    factor: float,
+    margin: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     samples, rows = samples.copy(), rows.copy()
     for spike in range(len(samples)):
@@ -201,7 +204,7 @@ def _centre(
                 height = value * polarity if polarity else abs(value)
                 if height > best:
                     best, samples[spike] = height, sample
-            best = _CHANNEL_FACTOR * abs(_value(traces, samples[spike], reported, baselines, scales)) + _MOVE_MARGIN
+            best = factor * abs(_value(traces, samples[spike], reported, baselines, scales)) + margin
         else:
             best = np.float32(-np.inf)
         for slot in range(channels.shape[1]):

@@ -33,8 +33,7 @@ def check_spacing(contacts: Contacts, radius_um: float) -> None:
     if spacing.min() < SAME_PLACE_UM:
         raise ValueError(
             f"Channel index {spacing.argmin()} lies {spacing.min():.3g} um from another on its shank. Remove one "
-            "of the "
-            "two, or, if the positions are in millimetres, create the probe with si_units='mm'."
+            "of the two, or, if the positions are in millimetres, create the probe with si_units='mm'."
         )
 
 

@@ -1,5 +1,6 @@
 """The method "vae" of SpikeInterface's ``unit_locations``, which needs templates and no traces."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,6 +41,9 @@ def compute_vae_unit_locations(
     heights = {"neg": -templates, "pos": templates}.get(localizer.peak_sign, np.abs(templates))
     peak_samples, main_channels = np.divmod(heights.reshape(n_units, -1).argmax(axis=1), n_channels)
     peaks = heights[np.arange(n_units), peak_samples, main_channels]
+    if not peaks.all():
+        silent = np.asarray(source.unit_ids)[peaks == 0].tolist()
+        warnings.warn(f"The units {silent} have flat templates, and are put at the first channel.", stacklevel=2)
     noise_uv = float(np.median(peaks[peaks > 0])) / _NOMINAL_SNR if peaks.max() > 0 else 1.0
     everywhere = np.ones(n_channels, bool)
     levels = Levels(np.zeros(n_channels, "float32"), np.full(n_channels, 1 / noise_uv, "float32"), everywhere, noise_uv)

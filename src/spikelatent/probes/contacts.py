@@ -15,10 +15,11 @@ class Contacts:
 
     positions_um: np.ndarray
     surfaces: np.ndarray
+    shanks: np.ndarray
 
     @classmethod
     def from_probes(cls, probes: Probe | ProbeGroup) -> Self:
-        positions, surfaces, channels = [], [], []
+        positions, surfaces, channels, shank_names = [], [], [], []
         for index, probe in enumerate(probes.probes if isinstance(probes, ProbeGroup) else [probes]):
             points = probe.contact_positions * _UM_PER_UNIT[probe.si_units]
             if probe.ndim == 3 and np.ptp(points[:, 2]) > 0:
@@ -31,10 +32,11 @@ class Contacts:
             sides = blank if probe.contact_sides is None else probe.contact_sides
             positions.append(points[:, :2])
             surfaces += [f"{index} {shank} {side}" for shank, side in zip(shanks, sides, strict=True)]
+            shank_names += list(map(str, shanks))
             channels.append(probe.device_channel_indices)
         order = np.arange(len(surfaces))
         if all(wiring is not None for wiring in channels):
             wired = np.concatenate(channels)
             order = np.argsort(wired, kind="stable")[np.sum(wired < 0) :]
         labels = np.unique(surfaces, return_inverse=True)[1]
-        return cls(np.concatenate(positions).astype("float64")[order], labels[order])
+        return cls(np.concatenate(positions).astype("float64")[order], labels[order], np.array(shank_names)[order])

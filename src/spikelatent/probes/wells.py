@@ -1,5 +1,6 @@
 """Which channels make a well, and one layout of sites that all of an analyzer's wells share."""
 
+import re
 from dataclasses import dataclass
 from typing import Self
 
@@ -16,11 +17,24 @@ def channel_wells(analyzer: SortingAnalyzer) -> tuple[list[str], np.ndarray]:
     """The wells' names in the order of their channels, and each channel's well: by ``well``, else by ``group``."""
     check_analyzer(analyzer)
     properties = analyzer.rec_attributes["properties"]
-    labels = np.asarray(
-        properties.get("well", properties.get("group", np.zeros(analyzer.get_num_channels(), int)))
-    ).astype(str)
+    labels = np.asarray(properties["well"], dtype=str) if "well" in properties else _group_names(analyzer)
     index_of = {name: index for index, name in enumerate(dict.fromkeys(labels.tolist()))}
     return list(index_of), np.array([index_of[name] for name in labels])
+
+
+def _group_names(analyzer: SortingAnalyzer) -> np.ndarray:
+    """SpikeInterface numbers its groups, and sorts A10 before A2 to do so. Give them back the names that they had."""
+    properties = analyzer.rec_attributes["properties"]
+    groups = np.asarray(properties.get("group", np.zeros(analyzer.get_num_channels(), int)), dtype=str)
+    probes = analyzer.get_probegroup().probes
+    is_plate = all(
+        probe.shank_ids is not None and re.fullmatch(r"[A-Z]\d+", str(probe.shank_ids[0])) for probe in probes
+    )
+    shanks = Contacts.from_probes(analyzer.get_probegroup()).shanks if is_plate else None
+    for names in (shanks, properties.get("aggregation_key")):
+        if names is not None and len(set(zip(names, groups, strict=True))) == len(set(names)) == len(set(groups)):
+            return np.asarray(names, dtype=str)
+    return groups
 
 
 @dataclass(frozen=True)

@@ -130,6 +130,8 @@ def export_report(analyzer: SortingAnalyzer, folder: PathLike, *, overwrite: boo
     check_analyzer(analyzer)
     if not any(map(analyzer.has_extension, _CONTENTS)):
         raise ValueError(f"The analyzer has nothing to report. Compute one of {', '.join(_CONTENTS)} first.")
+    if analyzer.get_num_units() == 0:
+        raise ValueError("The analyzer has no units to report on.")
     refuse_to_overwrite(folder, [] if overwrite else [PAGE_NAME], "pass overwrite=True")
     page = Page("spikelatent report")
     page.text(

@@ -18,7 +18,13 @@ from .metrics import Thresholds, measure_wells
 from .plates import DEFAULT_BIN_MS, Plate, embed_plate, embedding_table, fit_on_plate
 
 
-class ComputeWellEmbeddings(Extension):
+class _WellExtension(Extension):
+    def _select_channels_extension_data(self, channel_ids: Any) -> dict[str, Any]:
+        """``analyzer.split_by()`` leaves each part some of the wells."""
+        return self._with_lineage(self._selected, {})
+
+
+class ComputeWellEmbeddings(_WellExtension):
     """Embed each well with Roll-AE. After curation, the stored model embeds the wells again.
 
     Parameters
@@ -64,7 +70,7 @@ class ComputeWellEmbeddings(Extension):
         return embedding_table(self.array("embeddings"), self.details["wells"], self.array("empty"))
 
 
-class ComputeWellMetrics(Extension):
+class ComputeWellMetrics(_WellExtension):
     """Measure rates, bursts, network bursts and synchrony in each well. The defaults are those of Axion's exports.
 
     Parameters

@@ -32,8 +32,7 @@ def _screen(
     if is_control.dtype != bool or not 2 <= is_control.sum() < len(is_control):
         raise ValueError(
             "controls must be the name of a treatment, or true or false for each well, and must leave at least "
-            "two controls "
-            f"and one treated well. The treatments are {sorted(set(treatments.tolist()))}."
+            f"two controls and one treated well. The treatments are {sorted(set(treatments.tolist()))}."
         )
     if plates is None and "plate" in getattr(getattr(features, "index", None), "names", ()):
         plates = "plate"

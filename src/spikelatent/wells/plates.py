@@ -11,7 +11,7 @@ from joblib import delayed
 from scipy.spatial.distance import cdist
 from spikeinterface.core import SortingAnalyzer
 
-from ..core.checks import check_memory
+from ..core.checks import check_bins, check_memory
 from ..core.estimator import resolve_bin_ms
 from ..core.model_files import PathLike
 from ..core.progress import in_parallel
@@ -52,6 +52,7 @@ class Plate:
         """(wells, sites, bins), with the sites in the order of `positions_um` and the segments joined."""
         order, bin_s = site_order(self.name, self.positions_um, positions_um), self.spikes.bin_seconds(bin_ms)
         lengths = [count_bins(duration, bin_s) for duration in self.spikes.durations_s]
+        check_bins(sum(lengths), self.name)
         check_memory(
             (6 * self.spikes.n_rows + 8 * len(order)) * sum(lengths),
             f"{self.name}, in {sum(lengths):,} bins,",

@@ -1,0 +1,50 @@
+import neo
+import numpy as np
+import pandas as pd
+import pytest
+import quantities as pq
+import spikeinterface.core as si
+
+import spikelatent as sl
+from spikelatent.io.intervals import read_intervals
+
+
+def starts(given, analyzer):
+    return read_intervals("onsets_s", given, analyzer, need_stops=False)["start_s"]
+
+
+def sorting_of(n_segments=1):
+    return si.NumpySorting.from_unit_dict([{0: np.array([5])}] * n_segments, 1000.0)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        [0.5, 1] * pq.min,
+        list([0.5, 1] * pq.min),
+        {"start_s": [0.5, 1] * pq.min},
+        neo.Event([0.5, 1] * pq.min),
+        pd.DataFrame({"times": [30, 60]}),
+        si.NumpyEvent.from_dict([{"ttl": np.array([(30.0,), (60.0,)], [("timestamp", "float64")])}]),
+    ],
+)
+def test_every_form_gives_seconds(given):
+    assert starts(given, sl.analyzer_from_sorting(sorting_of())) == [30, 60]
+
+
+def test_events_are_on_the_recordings_clock_and_numbers_are_not():
+    recording, sorting = si.generate_ground_truth_recording([1.0], num_units=2, seed=0)
+    recording.shift_times(100.0)
+    analyzer = si.create_sorting_analyzer(sorting, recording, sparse=False)
+    events = si.NumpyEvent.from_dict([{"ttl": np.array([100.5])}])
+    assert starts(events, analyzer) == starts([0.5], analyzer) == [0.5]
+    late = sorting_of()
+    late.shift_times(100.0)
+    assert starts(events, sl.analyzer_from_sorting(late)) == [0.5]
+    with pytest.warns(UserWarning, match="time_shift"):
+        starts(neo.Event([100.5] * pq.s), analyzer)
+
+
+def test_a_borrowed_probe_does_not_bring_its_clock():
+    old = sl.from_neo([neo.SpikeTrain([3.0], units="s", t_start=2.0, t_stop=9.0)])
+    assert starts([neo.Event([3.0] * pq.s)] * 2, sl.analyzer_from_sorting(sorting_of(2), old.get_probe())) == [3, 3]
