@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import spikelatent as sl
-from spikelatent.assemblies import network, templates
+from spikelatent.assemblies import discovery, network, templates
 from spikelatent.assemblies.raster import Raster
 
 SMALL = {"n_sequences": 2, "n_members": 40, "period_bins": 220, "jitter_bins": 4}
@@ -62,6 +62,14 @@ def test_networks_alone_find_distinct_sequences():
     )
     unrefined = detector(refine=False, n_assemblies=2, n_surrogates=0).fit(planted.counts)
     assert sl.score_events(unrefined.predict(planted.counts), planted.events)["recall"] > 0.4
+
+
+def test_two_sequences_proposed_as_one_are_parted():
+    planted, rng = sl.simulate_sequences((150, 6000), seed=0, **SMALL), np.random.default_rng(0)
+    raster = Raster.from_counts(planted.counts, 0)
+    merged = templates.Search(raster, 100).refine(templates.Guess(planted.events["middle_bin"].to_numpy(), 4), rng)
+    assert len(merged.times) == len(planted.events)
+    assert sorted(len(guess.times) for guess in discovery.choose(raster, 100, [merged], 5, 0, rng)) == [13, 14]
 
 
 def test_synchronous_assembly_among_busy_units_and_a_population_burst():
@@ -124,9 +132,13 @@ def test_support_and_scan_are_their_sums():
     padded, ones = np.pad(dense * 1.0, ((0, 0), (5, 5))), np.ones(len(raster.bins))
     density = np.array([np.convolve(row, kernel, "same") for row in padded])
     literal = sum(np.log1p(gains[:, None] * density[:, event : event + 11]) for event in events)
-    np.testing.assert_allclose(
-        templates._support(raster.bins, raster.units, ones, events, kernel, 5, gains), literal, atol=1e-12
-    )
+    for repeats in (1, 1000):  # the second would overflow
+        products, scales = templates._support(
+            raster.bins, raster.units, ones, np.tile(events, repeats), kernel, 5, gains
+        )
+        np.testing.assert_allclose(np.log(products.max(axis=1)) + scales, repeats * literal.max(axis=1))
+        shapes = np.exp(repeats * (literal - literal.max(axis=1, keepdims=True)))
+        np.testing.assert_allclose(products / products.max(axis=1, keepdims=True), shapes, atol=1e-9)
     np.testing.assert_allclose(
         templates._scan(raster.bins, raster.units, ones, filters, 80),
         [np.sum(filters * padded[:, t : t + 11]) for t in range(80)],

@@ -7,6 +7,7 @@ from .raster import Raster, Windows
 from .templates import MIN_EVIDENCE, Guess, Search, separated_peaks
 
 _GROUP_SIZE = 8
+_SPLIT_GAIN = 1.2
 _NOWHERE = np.empty(0, "int64")
 N_SURROGATE_STARTS = 24
 
@@ -46,9 +47,17 @@ def choose(
         if not (guesses := [guess for guess in guesses if guess.evidence > MIN_EVIDENCE]):
             break
         best = max(guesses, key=lambda guess: guess.evidence)
-        chosen.append(max(best, search.refine(best, rng), key=lambda guess: guess.evidence))
-        search.explain_all(chosen[-1])
-        guesses = [search.judged(guess) for guess in guesses if guess is not best]
+        guesses = [guess for guess in guesses if guess is not best]
+        best = max(best, search.refine(best, rng), key=lambda guess: guess.evidence)
+        # Two assemblies can pass for one whose members fire half the time, and together they outweigh either alone.
+        while (parts := search.halves(best)) and sum(part.evidence for part in parts) > _SPLIT_GAIN * abs(
+            best.evidence
+        ):
+            other, best = sorted(parts, key=lambda guess: guess.evidence)
+            guesses.append(other)
+        chosen.append(best)
+        search.explain_all(best)
+        guesses = [search.judged(guess) for guess in guesses]
     return chosen
 
 

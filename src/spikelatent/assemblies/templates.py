@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numba
 import numpy as np
 from scipy import ndimage, special
+from sklearn.utils.extmath import randomized_svd
 
 from .raster import Raster
 
@@ -17,6 +18,7 @@ MIN_EVENTS = 3
 MIN_EVIDENCE = -5.0
 _CHANCES = np.array([0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])
 _SMALLEST_JITTER, _JITTER_RATIO = 0.6, 1.5
+_LARGE = 1e100
 _N_ROUNDS, _N_FORCED_ROUNDS, _N_ROUNDS_OF_GRACE, _FORCED_EVENTS = 24, 10, 14, 6
 
 
@@ -68,7 +70,7 @@ class Search:
         """(units, delays) probability of being a member at that delay, and the log evidence against no assembly."""
         grid, chance, n_events = self.grids[guess.jitter], _CHANCES[guess.chance], len(guess.times)
         events = np.rint(guess.times / grid.step).astype("int64")
-        support = _support(
+        shapes, log_scales = _support(
             grid.steps,
             self.raster.units,
             self.weights,
@@ -77,15 +79,14 @@ class Search:
             grid.half,
             chance / (1 - chance) / self.rates,
         )
-        tops = support.max(axis=1)
-        shapes = np.exp(support - tops[:, None], out=support)
         totals = shapes.sum(axis=1)
-        member = np.log(guess.member_share * totals / shapes.shape[1]) + tops + n_events * np.log1p(-chance)
+        member = np.log(guess.member_share * totals / shapes.shape[1]) + log_scales + n_events * np.log1p(-chance)
         either = np.logaddexp(member, np.log1p(-guess.member_share))
         # The events could have been any of this many sets of times.
         places = max(2 * self.raster.lengths.sum() / self.jitters[guess.jitter], n_events + 1)
         freedom = n_events * np.log(places) - special.gammaln(n_events + 1)
-        return shapes * (np.exp(member - either) / totals)[:, None], float(either.sum() - freedom)
+        shapes *= (np.exp(member - either) / totals)[:, None]
+        return shapes, float(either.sum() - freedom)
 
     def matched_filter(self, delays: np.ndarray, chance: float, grid: Grid) -> tuple[np.ndarray, float]:
         """What a spike of each unit at each lag adds to an event's log likelihood ratio, and the ratio with no spikes."""
@@ -137,6 +138,21 @@ class Search:
             best, times=best.times + centre, member_share=float(np.clip(profile.sum() / len(delays), 0.02, 0.8))
         )
 
+    def halves(self, guess: Guess) -> list[Guess]:
+        """The events in two groups that differ most in which units take part; none if a group would be too small."""
+        grid, taking_part = self.grids[guess.jitter], np.zeros((len(guess.times), self.raster.n_units))
+        filters, _ = self.matched_filter(self.posterior(guess)[0], chance_of(guess), grid)
+        for row, time in zip(taking_part, guess.times, strict=True):
+            near, gains = self.gains(filters, grid, round(time / grid.step))
+            np.maximum.at(row, self.raster.units[near], -np.expm1(-gains))
+        side = randomized_svd(taking_part - taking_part.mean(axis=0), 1, random_state=0)[0][:, 0] > 0
+        if not MIN_EVENTS <= side.sum() <= len(side) - MIN_EVENTS:
+            return []
+        parts = [replace(guess, times=guess.times[mask]) for mask in (side, ~side)]
+        for round_ in range(2 * len(_CHANCES)):
+            parts = [self._tuned(part, round_) for part in parts]
+        return parts
+
     def judged(self, guess: Guess) -> Guess:
         return replace(guess, evidence=self.posterior(guess)[1])
 
@@ -171,22 +187,29 @@ def _support(
     kernel: np.ndarray,
     half: int,
     gains: np.ndarray,
-) -> np.ndarray:
-    """(units, delays): the sum over events of log(1 + gain * density of the unit's spikes at that delay)."""
-    support, density = np.zeros((len(gains), 2 * half + 1)), np.zeros((len(gains), 2 * half + 1))
+) -> tuple[np.ndarray, np.ndarray]:
+    """(units, delays): the product over events of 1 + gain * density of the unit's spikes at that delay.
+
+    Logarithms would take most of the time, so a row that grows too large is scaled down. Returns the log scales too.
+    """
+    support, log_scales = np.ones((len(gains), 2 * half + 1)), np.zeros(len(gains))
+    density = np.zeros(support.shape)
     reach = len(kernel) // 2
     for event in events:
         first, last = np.searchsorted(steps, event - half - reach), np.searchsorted(steps, event + half + reach + 1)
-        for summing in (True, False):
-            for spike in range(first, last):
-                unit, lag = units[spike], steps[spike] - event + half
-                for delay in range(max(lag - reach, 0), min(lag + reach, 2 * half) + 1):
-                    if summing:
-                        density[unit, delay] += weights[spike] * kernel[delay - lag + reach]
-                    elif density[unit, delay] > 0:
-                        support[unit, delay] += np.log(1 + gains[unit] * density[unit, delay])
-                        density[unit, delay] = 0
-    return support
+        for spike in range(first, last):
+            unit, lag = units[spike], steps[spike] - event + half
+            for delay in range(max(lag - reach, 0), min(lag + reach, 2 * half) + 1):
+                density[unit, delay] += weights[spike] * kernel[delay - lag + reach]
+        for spike in range(first, last):
+            unit, lag, largest = units[spike], steps[spike] - event + half, 0.0
+            for delay in range(max(lag - reach, 0), min(lag + reach, 2 * half) + 1):
+                support[unit, delay] *= 1 + gains[unit] * density[unit, delay]
+                density[unit, delay], largest = 0, max(largest, support[unit, delay])
+            if largest > _LARGE:
+                support[unit] /= _LARGE
+                log_scales[unit] += np.log(_LARGE)
+    return support, log_scales
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

@@ -9,6 +9,7 @@ from spikeinterface.core import SortingAnalyzer
 
 from ..core.checks import check_count
 from ..core.extension import require_extension
+from ..core.spikes import main_channels
 from ..core.widgets import Widget, plain_text, principal_plane, scatter_by_label, unit_labels
 from ..probes.contacts import Contacts
 from .graphs import find_modules
@@ -114,7 +115,7 @@ class ModulesWidget(Widget):
             means.reshape(-1, means.shape[2])
         )
         contacts = Contacts.from_probes(analyzer.get_probegroup()).positions_um
-        channels = analyzer.main_channel_indices
+        channels = main_channels(analyzer)
         # Units that share a channel are set side by side.
         places = contacts[channels] + np.outer(pd.Series(channels).groupby(channels).cumcount(), [4.0, 0.0])
         self.n_panels = len(indices)

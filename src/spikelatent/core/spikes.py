@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 
 from .checks import check_memory, check_number
@@ -18,6 +19,14 @@ def check_analyzer(analyzer: Any, name: str = "analyzer") -> None:
             f"{name} must be a SortingAnalyzer, got a {type(analyzer).__name__}. "
             "For a sorting without traces, make one with spikelatent.analyzer_from_sorting()."
         )
+
+
+def main_channels(analyzer: SortingAnalyzer) -> np.ndarray:
+    """``analyzer.main_channel_indices``, without its cost of units times channels."""
+    names = analyzer.sorting.get_property("main_channel_id")
+    if names is not None and (found := pd.Index(analyzer.channel_ids).get_indexer(names)).min(initial=0) >= 0:
+        return found
+    return np.asarray(analyzer.main_channel_indices, dtype=int)
 
 
 def count_bins(duration_s: float, bin_s: float) -> int:

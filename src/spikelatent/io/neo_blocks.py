@@ -12,7 +12,7 @@ from spikeinterface.core import SortingAnalyzer
 
 from ..core.checks import check_number
 from ..core.model_files import PathLike, to_json_types
-from ..core.spikes import Spikes
+from ..core.spikes import Spikes, main_channels
 from .analyzers import build_analyzer, sorting_from_times, stored_notes
 
 _FINE_RATE_HZ = 1e6
@@ -133,7 +133,7 @@ def to_neo(analyzer: SortingAnalyzer) -> Any:
     layout = {
         "probes": analyzer.get_probegroup().to_dict(array_as_list=True),
         "properties": _plain(analyzer.rec_attributes["properties"]),
-        "main_channels": dict(zip(map(str, analyzer.unit_ids), analyzer.main_channel_indices.tolist(), strict=True)),
+        "main_channels": dict(zip(map(str, analyzer.unit_ids), main_channels(analyzer).tolist(), strict=True)),
     }
     block.annotations[_LAYOUT] = json.dumps(to_json_types(layout))
     properties = _plain({name: sorting.get_property(name) for name in sorting.get_property_keys()})

@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Self
 
@@ -18,7 +19,7 @@ import pandas as pd
 from ..core.model_files import PathLike
 
 _DELIMITERS = (",", ";", "\t", "|")
-_HEAD_BYTES, _MAX_TITLE_ROWS = 2**18, 100
+_HEAD_BYTES, _HEAD_ROWS, _MAX_TITLE_ROWS = 2**18, 500, 100
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"),
           (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig")]  # fmt: skip
 _MISSING = ["", "na", "n/a", "nan", "#n/a", "null", "none", "-"]
@@ -61,10 +62,10 @@ def column_key(name: object) -> str:
     return re.sub(r"[\W_]+", "_", str(name).strip().lower()).strip("_")
 
 
-def split_rows(content: bytes, delimiter: str) -> list[list[str]]:
-    text = io.StringIO(content.decode(errors="ignore"))
+def split_rows(content: bytes, delimiter: str, max_rows: int | None = None) -> list[list[str]]:
+    rows = csv.reader(io.StringIO(content.decode(errors="ignore")), delimiter=delimiter, skipinitialspace=True)
     try:
-        return [[cell.strip() for cell in row] for row in csv.reader(text, delimiter=delimiter, skipinitialspace=True)]
+        return [[cell.strip() for cell in row] for row in islice(rows, max_rows)]
     except csv.Error as error:
         raise ValueError(f"The file is not a table ({error}). Look for a quotation mark that is not closed.") from None
 
@@ -83,7 +84,7 @@ class Table:
         for delimiter in (*_DELIMITERS, " "):
             if delimiter == " " and any(mark.encode() in content[:_HEAD_BYTES] for mark in _DELIMITERS):
                 break
-            head = split_rows(content[:_HEAD_BYTES], delimiter)
+            head = split_rows(content[:_HEAD_BYTES], delimiter, _HEAD_ROWS)
             for index, row in enumerate(head[:_MAX_TITLE_ROWS]):
                 if is_header([column_key(cell) for cell in row]):
                     return cls(path, content, delimiter, head, index)

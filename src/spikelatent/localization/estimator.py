@@ -43,7 +43,7 @@ class VAELocalizer(Estimator):
         Size of the random sample that the encoder trains on.
     max_epochs : int, default: 30
         Passes over the sample. A small sample is repeated to fill 20 batches an epoch.
-    learning_rate : float, default: 0.003
+    learning_rate : float, default: 0.012
     patience : int or None, default: 15
         Stop after this many epochs without a better loss on held-out spikes. Needs 2,000 spikes.
     device : str, default: "auto"
@@ -86,7 +86,7 @@ class VAELocalizer(Estimator):
         hidden_sizes: tuple[int, ...] = (128, 64),
         max_training_spikes: int = 10_000,
         max_epochs: int = 30,
-        learning_rate: float = 3e-3,
+        learning_rate: float = 0.012,
         patience: int | None = 15,
         device: str = "auto",
         random_state: int | None = None,

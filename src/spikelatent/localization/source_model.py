@@ -17,7 +17,7 @@ class SourceModel:
 
 
 SOURCE_MODELS = {
-    "measured": SourceModel(20.0, (0.0, 0.0, 20.0), (22.0, 22.0, 15.0), mismatch_um=7.5),
+    "measured": SourceModel(18.0, (0.0, 0.0, 20.0), (22.0, 22.0, 15.0), mismatch_um=7.5),
     "published": SourceModel(1 / 0.035, (0.0, 0.0, 0.0), (80.0, 80.0, 80.0), mismatch_um=0.0),
 }
 

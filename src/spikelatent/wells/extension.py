@@ -11,7 +11,7 @@ from spikeinterface.core.sortinganalyzer import register_result_extension
 from ..core.estimator import resolve_bin_ms
 from ..core.extension import Extension
 from ..core.model_files import PathLike
-from ..core.spikes import Spikes
+from ..core.spikes import Spikes, main_channels
 from ..probes.wells import channel_wells
 from .estimator import RollAE
 from .metrics import Thresholds, measure_wells
@@ -116,9 +116,7 @@ class ComputeWellMetrics(_WellExtension):
 
     def _compute(self, analyzer: SortingAnalyzer, model: None) -> dict[str, Any]:
         names, wells = channel_wells(analyzer)
-        spikes = Spikes.from_analyzer(analyzer).regrouped(
-            np.asarray(analyzer.main_channel_indices, dtype=int), len(wells)
-        )
+        spikes = Spikes.from_analyzer(analyzer).regrouped(main_channels(analyzer), len(wells))
         table = pd.DataFrame(measure_wells(spikes, wells, len(names), Thresholds(**self.params)))
         return self.pack({"metrics": table.to_numpy("float64")}, wells=names, columns=list(table))
 

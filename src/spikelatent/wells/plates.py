@@ -15,7 +15,7 @@ from ..core.checks import check_bins, check_memory
 from ..core.estimator import resolve_bin_ms
 from ..core.model_files import PathLike
 from ..core.progress import in_parallel
-from ..core.spikes import Spikes, check_analyzer, count_bins
+from ..core.spikes import Spikes, check_analyzer, count_bins, main_channels
 from ..io.detect import is_deferred, open_plate
 from ..probes.wells import WellSites, channel_wells
 from .estimator import RollAE
@@ -38,9 +38,7 @@ class Plate:
     def from_analyzer(cls, analyzer: SortingAnalyzer, name: str = "The analyzer") -> Self:
         sites = WellSites.from_analyzer(analyzer)
         n_sites = len(sites.positions_um)
-        rows = (sites.well_of_channel * n_sites + sites.site_of_channel)[
-            np.asarray(analyzer.main_channel_indices, dtype=int)
-        ]
+        rows = (sites.well_of_channel * n_sites + sites.site_of_channel)[main_channels(analyzer)]
         return cls(
             name,
             Spikes.from_analyzer(analyzer).regrouped(rows, len(sites.names) * n_sites),
@@ -213,7 +211,7 @@ def well_table(plates: SortingAnalyzer | Mapping[Any, Any]) -> pd.DataFrame:
         _check_plates(plates)
         return stack_plates(list(plates), [well_table(open_plate(plate)) for plate in plates.values()])
     names, wells = channel_wells(plates)
-    unit_wells = wells[np.asarray(plates.main_channel_indices, dtype=int)]
+    unit_wells = wells[main_channels(plates)]
     n_spikes = np.bincount(unit_wells[plates.sorting.to_spike_vector()["unit_index"]], minlength=len(names))
     table = pd.DataFrame({"n_spikes": n_spikes, "empty": n_spikes == 0}, pd.Index(names, name="well"))
     first_channels = np.unique(wells, return_index=True)[1]

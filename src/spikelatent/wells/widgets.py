@@ -11,7 +11,7 @@ from spikeinterface.core import SortingAnalyzer
 from ..core.checks import check_choice
 from ..core.decoding import feature_matrix, standardizer
 from ..core.extension import require_extension
-from ..core.spikes import Spikes
+from ..core.spikes import Spikes, main_channels
 from ..core.widgets import Widget, category_colors, plain_text, principal_plane, scatter_by_label
 from ..io.plate_maps import well_name
 from ..probes.wells import channel_wells
@@ -101,7 +101,7 @@ class WellRasterWidget(Widget):
         spikes, channels = Spikes.from_analyzer(analyzer), np.flatnonzero(wells == names.index(well))
         times, on = (
             spikes.times_s[segment_index],
-            np.asarray(analyzer.main_channel_indices, dtype=int)[spikes.rows[segment_index]],
+            main_channels(analyzer)[spikes.rows[segment_index]],
         )
         limits = (time_range_s[0], min(time_range_s[1], spikes.durations_s[segment_index]))
         shown = np.isin(on, channels) & (times >= limits[0]) & (times <= limits[1])
