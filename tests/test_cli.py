@@ -126,7 +126,7 @@ def test_export_report(tmp_path):
     analyzer.compute("well_metrics")
     analyzer.compute("functional_connectivity", windows=[(0, 2), (2, 4), (3, 5)], labels=HOSTILE)
     analyzer.compute("stimulus_responses", onsets_s=[0, 1, 2], labels=HOSTILE)
-    analyzer.compute("cell_assemblies", window_s=0.2, n_members=0, n_surrogates=0, seed=0)
+    analyzer.compute("cell_assemblies", window_s=0.2, n_networks=0, n_surrogates=0, seed=0)
     assert sl.export_report(analyzer, tmp_path) == tmp_path / "report.html"
     assert_text_stays_text(tmp_path)
     with pytest.raises(FileExistsError, match="overwrite=True"):

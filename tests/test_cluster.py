@@ -51,7 +51,7 @@ def test_ensemble_and_search(client):
 
     def run(n_jobs):
         detector = sl.AssemblyDetector(
-            window_bins=50, n_members=2, max_epochs=2, n_surrogates=19, n_jobs=n_jobs, random_state=0
+            window_bins=50, n_networks=2, max_epochs=2, n_surrogates=19, n_jobs=n_jobs, random_state=0
         ).fit(counts)
         estimator = sl.RAVE.published(max_epochs=2, random_state=0)
         return detector.predict(counts), sl.search_rave(

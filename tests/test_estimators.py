@@ -49,9 +49,9 @@ def alignment_case(estimator):
 CASES = {
     "rave": alignment_case(sl.RAVE(max_epochs=1, temporal=False)),
     "rave as published": alignment_case(sl.RAVE.published(max_epochs=1)),
-    "assemblies": assemblies_case(sl.AssemblyDetector(window_bins=40, n_members=2, max_epochs=2, n_surrogates=0)),
+    "assemblies": assemblies_case(sl.AssemblyDetector(window_bins=40, n_networks=2, max_epochs=2, n_surrogates=0)),
     "assemblies as published": assemblies_case(
-        sl.AssemblyDetector.published(window_bins=40, n_members=2, max_epochs=1)
+        sl.AssemblyDetector.published(window_bins=40, n_networks=2, max_epochs=1)
     ),
     "tavrnn": connectivity_case(sl.TAVRNN(max_epochs=2)),
     "tavrnn as published": connectivity_case(sl.TAVRNN.published(max_epochs=2)),

@@ -19,7 +19,7 @@ SETTINGS = {
     "cell_assemblies": {
         "seed": 0,
         "window_s": 0.5,
-        "n_members": 1,
+        "n_networks": 1,
         "max_epochs": 1,
         "n_restarts": 2,
         "n_surrogates": 0,

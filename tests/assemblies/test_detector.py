@@ -15,7 +15,7 @@ SMALL = {"n_sequences": 2, "n_members": 40, "period_bins": 220, "jitter_bins": 4
 
 def detector(**changes):
     return sl.AssemblyDetector(
-        **{"window_bins": 100, "n_members": 2, "max_epochs": 5, "n_surrogates": 19, "random_state": 0} | changes
+        **{"window_bins": 100, "n_networks": 2, "max_epochs": 5, "n_surrogates": 19, "random_state": 0} | changes
     )
 
 

@@ -29,7 +29,7 @@ def tasks():
         stages = {
             "network, refined": {"n_restarts": 0},
             "untrained, refined": {"n_restarts": 0, "max_epochs": 0},
-            "no network": {"n_members": 0},
+            "no network": {"n_networks": 0},
             "network alone": {"refine": False, "n_assemblies": 3},
         }
         row = {
@@ -142,14 +142,14 @@ def speed():
     )
     for repeats in (1, 10):
         planted = sl.simulate_sequences(np.tile(mouse()[0], repeats), seed=0)
-        score, seconds = timed(f1, planted, n_surrogates=19, n_members=2)
+        score, seconds = timed(f1, planted, n_surrogates=19, n_networks=2)
         show(
             [
                 {
                     "repeats": repeats,
                     "f1": score,
                     "seconds": seconds,
-                    "megabytes": peak_megabytes(f1, planted, n_surrogates=0, n_members=1, max_epochs=1, n_restarts=1)[
+                    "megabytes": peak_megabytes(f1, planted, n_surrogates=0, n_networks=1, max_epochs=1, n_restarts=1)[
                         1
                     ],
                 }

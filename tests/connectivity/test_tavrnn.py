@@ -4,7 +4,7 @@ import torch
 from torch_geometric.nn import GCNConv
 
 import spikelatent as sl
-from spikelatent.connectivity import fitting, network
+from spikelatent.connectivity import fitting, layers
 
 
 def graphs_of(counts):
@@ -77,11 +77,11 @@ def test_outputs_are_causal_and_attention_is_bounded():
 
 def test_dense_layer_is_torch_geometrics_gcn():
     edges, states = torch.tensor(SMALL.edges[0]), torch.randn(15, 5)
-    ours, theirs = network.GraphLayer(5, 3, neighbours=True, own=False), GCNConv(5, 3)
+    ours, theirs = layers.GraphLayer(5, 3, neighbours=True, own=False), GCNConv(5, 3)
     theirs.lin.weight.data = ours.neighbours.weight.data
     with_global = torch.nn.functional.pad(edges, (0, 1, 0, 1), value=True).fill_diagonal_(False)
     torch.testing.assert_close(
-        ours(states, network.NormalizedAdjacency(edges, True)), theirs(states, with_global.nonzero().T)
+        ours(states, layers.NormalizedAdjacency(edges, True)), theirs(states, with_global.nonzero().T)
     )
 
 
@@ -93,29 +93,29 @@ def test_losses_are_their_formulas():
     )
     off_diagonal, centring = ~torch.eye(14, dtype=bool), torch.eye(14) - 1 / 14
     centred = 2 * centring @ (weights + weights[off_diagonal].mean() * torch.eye(14)) @ centring
-    graph, products = network.CentredWeights(weights, torch.tensor(2.0), True), sources @ sources.T
+    graph, products = layers.CentredWeights(weights, torch.tensor(2.0), True), sources @ sources.T
     torch.testing.assert_close(graph.among_units(sources), centred @ sources)
-    literal = (centred - products).square().sum() - products.diagonal().square().sum()
-    torch.testing.assert_close(network.squared_residual(sources, graph), literal)
+    literal = (centred - products)[off_diagonal].square().sum()
+    torch.testing.assert_close(layers.squared_residual(sources, graph), literal)
     likelihood = edges * products.sigmoid().log() + (1 - edges) * (1 - products.sigmoid()).log()
-    torch.testing.assert_close(network.edge_cross_entropy(sources, edges), -likelihood[off_diagonal].sum())
+    torch.testing.assert_close(layers.edge_cross_entropy(sources, edges), -likelihood[off_diagonal].sum())
 
 
 def test_gru_and_attention_are_their_equations():
     graph, inputs, state = (
-        network.NormalizedAdjacency(torch.tensor(SMALL.edges[0]), True),
+        layers.NormalizedAdjacency(torch.tensor(SMALL.edges[0]), True),
         torch.randn(15, 2),
         torch.randn(15, 3),
     )
-    gru = network.GraphGRU(2, 3, neighbours=True, own=False)
+    gru = layers.GraphGRU(2, 3, neighbours=True, own=False)
     (update, reset), candidate = gru.gates.neighbours.weight.chunk(2), gru.candidate.neighbours.weight
 
-    def layers(weight, hidden):
+    def gcn(weight, hidden):
         return graph.matrix @ inputs @ weight[:, :2].T + graph.matrix @ hidden @ weight[:, 2:].T
 
-    s, r = layers(update, state).sigmoid(), layers(reset, state).sigmoid()
-    torch.testing.assert_close(gru(inputs, state, graph), s * state + (1 - s) * layers(candidate, r * state).tanh())
-    attention, states = network.TemporalAttention(3), torch.randn(4, 15, 3)
+    s, r = gcn(update, state).sigmoid(), gcn(reset, state).sigmoid()
+    torch.testing.assert_close(gru(inputs, state, graph), s * state + (1 - s) * gcn(candidate, r * state).tanh())
+    attention, states = layers.TemporalAttention(3), torch.randn(4, 15, 3)
     alpha = (attention.query(states[-1, -1]) @ attention.key(states[:, -1]).T / 3**0.5).softmax(dim=0)
     torch.testing.assert_close(
         attention(states, states[:, -1], 0.0)[0],

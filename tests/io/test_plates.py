@@ -1,4 +1,5 @@
 import gzip
+import unicodedata
 
 import h5py
 import numpy as np
@@ -230,3 +231,30 @@ def test_channel_names_that_the_wiring_makes_ambiguous():
     probe.set_device_channel_indices([2, 1, 0])
     with pytest.raises(ValueError, match="Pass main_channel_indices"):
         sl.analyzer_from_sorting(sorting, probe)
+
+
+def test_text_is_the_same_however_it_was_saved(tmp_path):
+    path, text = tmp_path / "map.csv", "Well,Treatment\nA1,Caféine\nA2,5 µM\n"
+    halves = text.partition("A2")
+    for content in (
+        unicodedata.normalize("NFD", text).encode(),
+        halves[0].encode() + "".join(halves[1:]).encode("cp1252"),
+    ):
+        path.write_bytes(content)
+        assert sl.read_plate_map(path)["treatment"].tolist() == ["Caféine", "5 µM"]
+    path.write_bytes("Well,Treatment\nA1,кофеин\n".encode("cp1251"))
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        sl.read_plate_map(path)
+    assert sl.read_plate_map(path, encoding="cp1251")["treatment"].tolist() == ["кофеин"]
+
+
+def test_cover_sheets_totals_and_empty_spike_lists(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"Notes": ["none"]}).to_excel(book, sheet_name="cover", index=False)
+        pd.DataFrame({"unit": ["a", "Total"], "time_s": [0.5, 0.5]}).to_excel(book, sheet_name="spikes", index=False)
+    with pytest.raises(ValueError, match="row 3: 'Total' looks like a summary"):
+        sl.read_spike_table(tmp_path / "a.xlsx")
+    (tmp_path / "empty.csv").write_text("Investigator,,Time (s),Electrode,Amplitude (mV)\n")
+    with pytest.raises(ValueError, match="neither spikes nor a duration"):
+        sl.read_axion(tmp_path / "empty.csv")
+    assert sl.well_table(sl.read_axion(tmp_path / "empty.csv", duration_s=5.0, n_wells=6))["empty"].all()

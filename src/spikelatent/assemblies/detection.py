@@ -61,6 +61,22 @@ class Template:
         return ndimage.maximum_filter1d(self.strength(search) > self.settings[2], self.reach)
 
 
+def stored_templates(search: Search, guesses: list[Guess], of_networks: list[list[Guess]]) -> dict[str, np.ndarray]:
+    """The templates of the guesses and, for each network, of its own guess that shares most events with each."""
+    moments = np.zeros((search.raster.n_units, 1 + len(of_networks), len(guesses), 3))
+    settings = np.zeros((1 + len(of_networks), len(guesses), 3))
+    for source, own in enumerate([guesses, *of_networks]):
+        for index, guess in enumerate(guesses):
+            shared = [
+                np.mean(np.abs(other.times[:, None] - guess.times).min(axis=1) <= search.window_bins / 4)
+                for other in own
+            ]
+            if max(shared, default=0) >= 0.5:
+                template = Template.from_guess(search, own[np.argmax(shared)] if source else guess)
+                moments[:, source, index], settings[source, index] = template.moments, template.settings
+    return {"unit_moments": moments, "settings": settings}
+
+
 def find_events(
     search: Search, templates: list[Template], strengths: np.ndarray, given: list[np.ndarray] | None
 ) -> list[tuple[int, ...]]:

@@ -69,18 +69,3 @@ def surrogate_evidence(raster: Raster, window_bins: int, seed: int) -> float:
         (search.refine(guess, rng).evidence for guess in from_activity(search, N_SURROGATE_STARTS, rng)),
         default=-np.inf,
     )
-
-
-def match_clusters(labels: np.ndarray, n_clusters: int) -> np.ndarray:
-    """(members, clusters): each member's cluster that correlates best with each of the first member's (appendix A)."""
-    indicators = (labels[:, None] == np.arange(n_clusters)[:, None]).astype("float64")
-    indicators -= indicators.mean(axis=2, keepdims=True)
-    indicators /= np.linalg.norm(indicators, axis=2, keepdims=True) + 1e-12
-    return (indicators[0] @ indicators.transpose(0, 2, 1)).argmax(axis=2)
-
-
-def agreed_times(windows: Windows, agreement: np.ndarray, min_consistency: float) -> np.ndarray:
-    """The middle of each stretch of windows that enough members put into one cluster. Gaps under half a window are closed."""
-    times = windows.middles[(agreement >= min_consistency - 1e-9) & (agreement > 0)]
-    runs = np.split(times, np.flatnonzero(np.diff(times) > windows.length // 2) + 1)
-    return np.array([min(run[len(run) // 2], windows.raster.n_bins - 1) for run in runs if len(run)], dtype="int64")

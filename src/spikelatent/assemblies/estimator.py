@@ -10,14 +10,12 @@ from joblib import delayed
 from ..core.checks import check_bins, check_choice, check_count, check_flag, check_memory, check_number, resolve_seed
 from ..core.estimator import UnitEstimator, check_same_units
 from ..core.progress import in_parallel
-from . import discovery
-from .detection import Template, find_events
+from . import discovery, ensemble
+from .detection import Template, find_events, stored_templates
 from .raster import Raster, Windows
 from .templates import MIN_EVENTS, Guess, Search
 
 MIN_WINDOW_BINS, MAX_WINDOW_BINS = 4, 2000
-_BACKGROUND_CLUSTERS = 3
-_EMBEDDING = "embedding.weight"
 
 
 @dataclass(frozen=True)
@@ -27,14 +25,6 @@ class Detection:
     events: pd.DataFrame
     strength: list[np.ndarray]
     agreement: list[np.ndarray]
-
-
-@dataclass(frozen=True)
-class _Member:
-    weights: dict[str, np.ndarray]
-    history: dict[str, list[float]]
-    labels: np.ndarray
-    guesses: list[Guess]
 
 
 class AssemblyDetector(UnitEstimator):
@@ -54,12 +44,12 @@ class AssemblyDetector(UnitEstimator):
         coactivity, and is far cheaper.
     refine : bool, default: True
         False takes events straight from the ensemble's agreement, as the paper does.
-    n_members : int, default: 5
+    n_networks : int, default: 5
         Networks in the ensemble. With 0, the refinement runs alone.
     n_restarts : int, default: 12
         Further proposals for each assembly, from the busiest windows that are still unexplained.
     min_consistency : float, optional
-        The share of members that must agree on an event; by default 0.9 without `refine`, and 0 with it.
+        The share of networks that must agree on an event; by default 0.9 without `refine`, and 0 with it.
     n_surrogates : int, default: 49
         With 0, nothing is tested and p-values are NaN.
     alpha : float, default: 0.05
@@ -69,7 +59,7 @@ class AssemblyDetector(UnitEstimator):
     patience : int or None, default: 10
         Stop after this many epochs without a lower loss.
     n_jobs : int, optional
-        For members and surrogates, through joblib. The result does not depend on it.
+        For networks and surrogates, through joblib. The result does not depend on it.
     device : str, default: "auto"
     random_state : int or None, default: None
 
@@ -93,7 +83,7 @@ class AssemblyDetector(UnitEstimator):
     --------
     >>> import spikelatent as sl
     >>> planted = sl.simulate_sequences((100, 4000), n_sequences=1, n_members=60, seed=0)
-    >>> detector = sl.AssemblyDetector(n_members=1, n_surrogates=19, random_state=0).fit(planted.counts)
+    >>> detector = sl.AssemblyDetector(n_networks=1, n_surrogates=19, random_state=0).fit(planted.counts)
     >>> len(detector.assemblies_), len(detector.predict(planted.counts)) == len(planted.events)
     (1, True)
     """
@@ -105,7 +95,7 @@ class AssemblyDetector(UnitEstimator):
         window_bins: int = 200,
         network: str = "spikes",
         refine: bool = True,
-        n_members: int = 5,
+        n_networks: int = 5,
         n_restarts: int = 12,
         min_consistency: float | None = None,
         n_surrogates: int = 49,
@@ -121,7 +111,7 @@ class AssemblyDetector(UnitEstimator):
         self.window_bins = window_bins
         self.network = network
         self.refine = refine
-        self.n_members = n_members
+        self.n_networks = n_networks
         self.n_restarts = n_restarts
         self.min_consistency = min_consistency
         self.n_surrogates = n_surrogates
@@ -140,7 +130,7 @@ class AssemblyDetector(UnitEstimator):
             n_assemblies=3,
             network="windows",
             refine=False,
-            n_members=10,
+            n_networks=10,
             n_surrogates=0,
             max_epochs=150,
             learning_rate=1e-3,
@@ -162,45 +152,30 @@ class AssemblyDetector(UnitEstimator):
         """
         self._check_parameters()
         windows = self._windows(counts)
-        raster, n_clusters = windows.raster, self.n_assemblies + _BACKGROUND_CLUSTERS
+        raster = windows.raster
         if raster.lengths.sum() < MIN_EVENTS * self.window_bins:
             raise ValueError(
                 f"The recording has {raster.lengths.sum()} bins, and needs at least {MIN_EVENTS} windows of "
                 f"{self.window_bins}. Shorten the window."
             )
         rng = np.random.default_rng(resolve_seed(self.random_state))
-        n_members = self.n_members if len(raster.bins) and len(windows.starts) >= n_clusters else 0
-        jobs = (
-            delayed(self._fit_member)(windows, n_clusters, seed)
-            for seed in rng.integers(2**31, size=n_members).tolist()
-        )
-        members = list(in_parallel(jobs, self.n_jobs, "train ensemble", n_members))
+        networks = self._fit_networks(windows, rng)
         if self.refine:
-            pooled = [guess for member in members for guess in member.guesses]
-            guesses, clusters = (
-                discovery.choose(raster, self.window_bins, pooled, self.n_assemblies, self.n_restarts, rng),
-                None,
-            )
+            pooled, clusters = [guess for network in networks for guess in network.guesses], None
+            guesses = discovery.choose(raster, self.window_bins, pooled, self.n_assemblies, self.n_restarts, rng)
         else:
-            guesses, clusters = self._agreed(windows, members)
+            guesses, clusters = ensemble.agreed_guesses(windows, networks, self.n_assemblies, self._min_consistency)
         p_values = self._p_values(raster, guesses, rng)
         kept = np.flatnonzero(~(p_values > self.alpha))
         guesses = [guesses[index] for index in kept]
 
-        self.weights_ = _stored_templates(Search(raster, self.window_bins), guesses, members if self.refine else [])
+        of_networks = [network.guesses for network in networks if self.refine]
+        self.weights_ = stored_templates(Search(raster, self.window_bins), guesses, of_networks)
         self.weights_ |= {"p_values": p_values[kept], "evidence": np.array([guess.evidence for guess in guesses])}
         if clusters is not None and guesses:
-            self.weights_ |= {
-                "clusters": clusters[:, kept],
-                "unit_embeddings": np.stack([member.weights[_EMBEDDING] for member in members], axis=1),
-            }
-            self.weights_ |= {
-                f"network.{name}": np.stack([member.weights[name] for member in members])
-                for name in members[0].weights
-                if name != _EMBEDDING
-            }
+            self.weights_ |= ensemble.stored_networks(networks, clusters[:, kept])
         self.history_ = {
-            f"loss_of_member_{index}": member.history["loss"] for index, member in enumerate(members) if member.history
+            f"loss_of_network_{index}": each.history["loss"] for index, each in enumerate(networks) if each.history
         }
         self.assumptions_ = {"n_units": raster.n_units, "unit_ids": unit_ids, "bin_ms": bin_ms}
         return self
@@ -212,7 +187,7 @@ class AssemblyDetector(UnitEstimator):
         -------
         DataFrame
             ``segment_index``; ``start_bin`` and ``stop_bin`` (exclusive), from the event's first spike to its last;
-            ``assembly``; and ``consistency``, the share of the ensemble's members that find the event by themselves.
+            ``assembly``; and ``consistency``, the share of the ensemble's networks that find the event by themselves.
         """
         return self.detect(counts).events
 
@@ -224,19 +199,16 @@ class AssemblyDetector(UnitEstimator):
         """Events, strengths and the ensemble's agreement, in one pass."""
         self._check_fitted()
         windows = self._windows(counts)
-        raster, search, (templates, *of_members) = (
-            windows.raster,
-            Search(windows.raster, self.window_bins),
-            self._templates(),
-        )
+        raster, search = windows.raster, Search(windows.raster, self.window_bins)
+        templates, *of_networks = self._templates()
         check_same_units(raster.n_units, None, self.assumptions_)
         strength = np.array([template.strength(search) for template in templates], "float32").reshape(-1, raster.n_bins)
-        agreement, given = np.zeros_like(strength) + (not of_members), None
-        for member in of_members:
-            agreement += np.reshape([template.votes(search) for template in member], strength.shape) / len(of_members)
+        agreement, given = np.zeros_like(strength) + (not of_networks), None
+        for own in of_networks:
+            agreement += np.reshape([template.votes(search) for template in own], strength.shape) / len(of_networks)
         if not self.refine and templates:
-            by_window = self._agreement(windows)
-            given = [discovery.agreed_times(windows, row, self._min_consistency) for row in by_window]
+            by_window = ensemble.agreement(windows, self.weights_, self.network, self.device)
+            given = [ensemble.agreed_times(windows, row, self._min_consistency) for row in by_window]
             agreement = np.array(
                 [np.interp(np.arange(raster.n_bins), windows.middles, row) for row in by_window], "float32"
             )
@@ -312,60 +284,15 @@ class AssemblyDetector(UnitEstimator):
             self.window_bins / 8,
         )
 
-    def _fit_member(self, windows: Windows, n_clusters: int, seed: int) -> _Member:
-        from .network import fit_member
-
-        weights, history, outputs = fit_member(
-            windows,
-            n_clusters,
-            kind=self.network,
-            max_epochs=self.max_epochs,
-            learning_rate=self.learning_rate,
-            patience=self.patience,
-            device=self.device,
-            seed=seed,
+    def _fit_networks(self, windows: Windows, rng: np.random.Generator) -> list[ensemble.FittedNetwork]:
+        enough = len(windows.raster.bins) and len(windows.starts) >= self.n_assemblies + ensemble.BACKGROUND_CLUSTERS
+        n_networks = self.n_networks if enough else 0
+        training = {name: getattr(self, name) for name in ("max_epochs", "learning_rate", "patience", "device")}
+        jobs = (
+            delayed(ensemble.fit_one)(windows, self.n_assemblies, self.refine, seed, kind=self.network, **training)
+            for seed in rng.integers(2**31, size=n_networks).tolist()
         )
-        labels, guesses = _nearest(outputs, weights["centroids"]), []
-        if self.refine:
-            search, rng = Search(windows.raster, self.window_bins), np.random.default_rng(seed)
-            refined = [search.refine(guess, rng) for guess in discovery.from_clusters(search, windows, outputs, labels)]
-            guesses = discovery.choose(windows.raster, self.window_bins, refined, self.n_assemblies, 0, rng)
-        return _Member(weights, history, labels, guesses)
-
-    def _agreed(self, windows: Windows, members: list[_Member]) -> tuple[list[Guess], np.ndarray | None]:
-        """The first member's clusters with most agreed events, leaving out its largest as background."""
-        if not members:
-            return [], None
-        labels, search = np.array([member.labels for member in members]), Search(windows.raster, self.window_bins)
-        matches = discovery.match_clusters(labels, self.n_assemblies + _BACKGROUND_CLUSTERS)
-        times = [
-            discovery.agreed_times(windows, np.mean(labels == match[:, None], axis=0), self._min_consistency)
-            for match in matches.T
-        ]
-        order = [
-            index
-            for index in np.argsort([-len(each) for each in times], kind="stable")
-            if len(times[index]) and index != np.bincount(labels[0]).argmax()
-        ]
-        guesses = [search.judged(Guess(times[index], len(search.jitters) - 1)) for index in order[: self.n_assemblies]]
-        return guesses, matches[:, order[: self.n_assemblies]]
-
-    def _agreement(self, windows: Windows) -> np.ndarray:
-        """(assemblies, windows) share of the stored networks that put a window into the assembly's cluster."""
-        from .network import apply_member
-
-        votes = []
-        for index, clusters in enumerate(self.weights_["clusters"]):
-            weights = {
-                name.removeprefix("network."): stack[index]
-                for name, stack in self.weights_.items()
-                if name.startswith("network.")
-            }
-            outputs = apply_member(
-                windows, weights | {_EMBEDDING: self.weights_["unit_embeddings"][:, index]}, self.network, self.device
-            )
-            votes.append(_nearest(outputs, weights["centroids"]) == clusters[:, None])
-        return np.mean(votes, axis=0)
+        return list(in_parallel(jobs, self.n_jobs, "train ensemble", n_networks))
 
     def _p_values(self, raster: Raster, guesses: list[Guess], rng: np.random.Generator) -> np.ndarray:
         if not guesses or self.n_surrogates == 0:
@@ -378,7 +305,7 @@ class AssemblyDetector(UnitEstimator):
         return np.array([(1 + np.sum(null >= guess.evidence)) / (1 + len(null)) for guess in guesses])
 
     def _templates(self) -> list[list[Template]]:
-        """The final templates, and then each member's own."""
+        """The final templates, and then each network's own."""
         moments, settings = self.weights_["unit_moments"], self.weights_["settings"]
         return [
             [Template(moments[:, source, index], row) for index, row in enumerate(rows)]
@@ -395,8 +322,8 @@ class AssemblyDetector(UnitEstimator):
         )
         check_choice("network", self.network, ("spikes", "windows"))
         check_flag("refine", self.refine)
-        check_count("n_members", self.n_members, at_least=0 if self.refine else 1)
-        check_count("n_restarts", self.n_restarts, at_least=0 if self.n_members else 1)
+        check_count("n_networks", self.n_networks, at_least=0 if self.refine else 1)
+        check_count("n_restarts", self.n_restarts, at_least=0 if self.n_networks else 1)
         check_number("min_consistency", self._min_consistency, at_least=0, at_most=1)
         check_number("alpha", self.alpha, above=0, at_most=1)
         if 0 < check_count("n_surrogates", self.n_surrogates, at_least=0) < 1 / self.alpha - 1 - 1e-9:
@@ -404,23 +331,3 @@ class AssemblyDetector(UnitEstimator):
                 f"n_surrogates={self.n_surrogates} cannot reach alpha={self.alpha:g}. Use at least "
                 f"{np.ceil(1 / self.alpha - 1):.0f}."
             )
-
-
-def _nearest(outputs: np.ndarray, centroids: np.ndarray) -> np.ndarray:
-    return np.square(outputs[:, None] - centroids).sum(axis=2).argmin(axis=1)
-
-
-def _stored_templates(search: Search, guesses: list[Guess], members: list[_Member]) -> dict[str, np.ndarray]:
-    """The templates of the guesses and, for each member, of its own guess that shares most events with each."""
-    moments = np.zeros((search.raster.n_units, 1 + len(members), len(guesses), 3))
-    settings = np.zeros((1 + len(members), len(guesses), 3))
-    for source, own in enumerate([guesses, *(member.guesses for member in members)]):
-        for index, guess in enumerate(guesses):
-            shared = [
-                np.mean(np.abs(other.times[:, None] - guess.times).min(axis=1) <= search.window_bins / 4)
-                for other in own
-            ]
-            if max(shared, default=0) >= 0.5:
-                template = Template.from_guess(search, own[np.argmax(shared)] if source else guess)
-                moments[:, source, index], settings[source, index] = template.moments, template.settings
-    return {"unit_moments": moments, "settings": settings}

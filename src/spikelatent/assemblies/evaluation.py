@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from sklearn.cluster import KMeans
 
 from ..core.checks import check_count
-from .discovery import agreed_times
+from .ensemble import agreed_times
 from .raster import Raster, Windows
 
 

@@ -154,7 +154,7 @@ def embed_windows(network: Any, windows: Windows) -> np.ndarray:
     return torch.cat([network(windows, batch) for batch in network.batches(windows)]).cpu().numpy()
 
 
-def fit_member(
+def fit_network(
     windows: Windows,
     n_clusters: int,
     *,
@@ -165,8 +165,8 @@ def fit_member(
     device: str,
     seed: int,
 ) -> tuple[dict[str, np.ndarray], dict[str, list[float]], np.ndarray]:
-    """Train one member of the ensemble. Returns its weights with its ``centroids``, its history, and its window embeddings."""
-    # Members are the unit of parallel work, and one thread each makes the result the same for any number of jobs.
+    """Train one network of the ensemble. Returns its weights with its ``centroids``, its history, and its window embeddings."""
+    # Networks are the unit of parallel work, and one thread each makes the result the same for any number of jobs.
     with seeded(seed, n_threads=1), threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # silent windows are all alike
         network = NETWORKS[kind](windows.raster.n_units, n_clusters)
@@ -206,7 +206,7 @@ def fit_member(
         return export_weights(network) | {"centroids": clusters.cluster_centers_}, history, outputs
 
 
-def apply_member(windows: Windows, weights: dict[str, np.ndarray], kind: str, device: str) -> np.ndarray:
+def apply_network(windows: Windows, weights: dict[str, np.ndarray], kind: str, device: str) -> np.ndarray:
     return embed_windows(
         restore_network(lambda: NETWORKS[kind](windows.raster.n_units, len(weights["centroids"])), weights, device),
         windows,

@@ -95,7 +95,7 @@ class AssemblyAgreementWidget(Widget):
 
     def draw(self, strength: pd.DataFrame, agreement: pd.DataFrame) -> None:
         for ax, table, label in zip(
-            self.axes.flat, (strength, agreement), ("log likelihood ratio", "share of members"), strict=False
+            self.axes.flat, (strength, agreement), ("log likelihood ratio", "share of networks"), strict=False
         ):
             for assembly, trace in table.items():
                 ax.plot(trace, color=f"C{assembly % 10}", linewidth=1, label=f"assembly {assembly}")

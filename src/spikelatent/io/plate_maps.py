@@ -25,7 +25,7 @@ def well_name(text: Any) -> str | None:
 
 
 def read_plate_map(path: PathLike, *, encoding: str | None = None) -> pd.DataFrame:
-    """Read a plate map from a CSV file or the first sheet of an xlsx file.
+    """Read a plate map from a CSV file, or from the first sheet of an xlsx file that has a table.
 
     Parameters
     ----------

@@ -18,6 +18,7 @@ from .tables import Table, column_key, read_utf8
 
 _DEFAULT_RATE_HZ = 100_000.0
 _TIME_KEY = re.compile(r"(spike_?)?(t|times?|timestamps?|samples?|frames?|seconds|milliseconds)(_.+)?")
+_SUMMARY_NAMES = ("total", "sum", "mean", "average")
 _TIME_UNITS = {
     "ms": r"ms|msec|milliseconds?",
     "us": "us|\u00b5s|\u03bcs|usec|microseconds?",
@@ -88,6 +89,10 @@ def read_spike_table(
     spikes = found.read(time_index, [unit_index] if well_index is None else [unit_index, well_index])
     if len(spikes) == 0:
         raise ValueError(f"{source} has no spikes under its header.")
+    if str(last := spikes[unit_index].iloc[-1]).lower() in _SUMMARY_NAMES:
+        raise ValueError(
+            f"{source}, row {spikes.index[-1]}: {last!r} looks like a summary, not a spike. Delete the row."
+        )
     rate_hz = (
         _DEFAULT_RATE_HZ
         if sampling_frequency_hz is None

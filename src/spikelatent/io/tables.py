@@ -5,6 +5,8 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -22,6 +24,7 @@ _DELIMITERS = (",", ";", "\t", "|")
 _HEAD_BYTES, _HEAD_ROWS, _MAX_TITLE_ROWS = 2**18, 500, 100
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"),
           (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig")]  # fmt: skip
+_STRAY_BYTE = "[\udc80-\udcff]"
 _MISSING = ["", "na", "n/a", "nan", "#n/a", "null", "none", "-"]
 
 
@@ -32,29 +35,48 @@ def read_utf8(path: PathLike, encoding: str | None = None) -> bytes:
         if content.startswith(b"\x1f\x8b"):
             content = gzip.decompress(content)
         if content.startswith(b"PK\x03\x04"):
-            sheet = pd.read_excel(
-                io.BytesIO(content), header=None, dtype=object, keep_default_na=False, engine="openpyxl"
-            )
-            return sheet.to_csv(header=False, index=False, lineterminator="\n").encode()
+            content, encoding = _first_table(content), "utf-8"
     except (EOFError, OSError, KeyError, zlib.error, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is a truncated or damaged archive ({error}). Copy or export it again.") from None
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     if encoding is not None or not content.isascii():
-        content = _decode(content, encoding, path).encode()
+        content = unicodedata.normalize("NFC", _decode(content, encoding, path)).encode()
     if b"\0" in content[:_HEAD_BYTES]:
         raise ValueError(f"{path} is not a text table or an xlsx file. Export it as CSV.")
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
 
 
+def _first_table(workbook: bytes) -> bytes:
+    """The first sheet with two or more columns, as CSV. Any before it are covers or notes."""
+    with pd.ExcelFile(io.BytesIO(workbook), engine="openpyxl") as file:
+        sheets = (
+            pd.read_excel(file, name, header=None, dtype=object, keep_default_na=False) for name in file.sheet_names
+        )
+        sheet = next((sheet for sheet in sheets if sheet.shape[1] > 1), pd.DataFrame())
+    return sheet.to_csv(header=False, index=False, lineterminator="\n").encode()
+
+
 def _decode(content: bytes, encoding: str | None, path: PathLike) -> str:
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            return content.decode(candidate).removeprefix("\ufeff")
-        except UnicodeDecodeError:
-            continue
-    raise ValueError(f"{path} is not text in {encoding or 'UTF-8 or Windows-1252'}. Pass its encoding as encoding=.")
+    """Without an `encoding`: UTF-8, and Windows-1252 for bytes that are not, since edited files come to hold both."""
+    try:
+        if encoding is not None:
+            return content.decode(encoding).removeprefix("\ufeff")
+        text = content.decode(errors="surrogateescape")
+        decoded = re.sub(_STRAY_BYTE, lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252"), text)
+    except (UnicodeDecodeError, LookupError):
+        raise ValueError(
+            f"{path} is not text in {encoding or 'UTF-8 or Windows-1252'}. Pass its encoding as encoding=."
+        ) from None
+    # Western languages rarely have three accented letters in a row; other scripts in their own code pages do.
+    if odd := next((run for run in re.finditer(r"[^\x00-\x7f]{3,}", text) if re.search(_STRAY_BYTE, run[0])), None):
+        warnings.warn(
+            f"{path} was read as Windows-1252, which gives {decoded[odd.start() : odd.end()]!r}. If that is wrong, pass "
+            "its encoding as encoding=, or save it as UTF-8.",
+            stacklevel=4,
+        )
+    return decoded
 
 
 def column_key(name: object) -> str:
@@ -110,7 +132,7 @@ class Table:
         incomplete = missing.any(axis=1)
         if (partial := incomplete & ~missing.all(axis=1)).any():
             raise ValueError(
-                f"{self.path}, row {frame.index[partial][0]}: a cell is empty. Complete or delete the row."
+                f"{self.path}, row {frame.index[partial][0]}: a cell is empty or marked as missing. Complete or delete the row."
             )
         return frame[~incomplete] if incomplete.any() else frame
 
@@ -119,7 +141,9 @@ class Table:
         names = range(len(self.keys))
         try:
             frame = pd.read_csv(
-                io.BytesIO(self.content),
+                io.BytesIO(
+                    self.content + b"\n\n" if len(self.head) < _HEAD_ROWS else self.content
+                ),  # pandas fails on no rows
                 sep=self.delimiter,
                 header=0 if self.header_row >= 0 else None,
                 names=names,

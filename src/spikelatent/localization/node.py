@@ -111,7 +111,7 @@ class LocalizeHMC(_LocalizeFromTraces):
         source_model: str = "measured",
         peak_sign: str = "both",
         dead_channel_ids: Sequence[Any] | None = None,
-        weight_method: Any = None,
+        weight_method: Any = None,  # the preset "kilosort_like" passes this to whichever method is chosen
     ) -> None:
         super().__init__(recording, parents, return_output)
         check_number("n_iterations", check_count("n_iterations", n_iterations, at_least=8), at_most=100_000)

@@ -43,7 +43,7 @@ def run_demo(output: Path, overwrite: bool, seed: int) -> Path:
 
     planted = simulate_sequences((160, 9000), n_sequences=2, n_members=60, period_bins=300, jitter_bins=5, seed=seed)
     sequences = analyzer_from_counts(planted.counts, 50.0)
-    sequences.compute("cell_assemblies", window_s=6.0, n_members=3, n_surrogates=19, seed=seed)
+    sequences.compute("cell_assemblies", window_s=6.0, n_networks=3, n_surrogates=19, seed=seed)
 
     labs, sessions = simulate_labs(25, noise=0.1, seed=seed), {}
     for name in "AB":

@@ -22,7 +22,7 @@ _TRAINING_ELECTRODES = 8
 _TEMPERATURE, _DECORRELATION = 0.2, 1.0
 _LAGS = [1, 2, 3, 4, 6, 8, 11, 14, 17, 20, 24, 32, 48]
 _N_INVARIANTS = 2 * len(_LAGS) + 8
-_POSITIONS_PER_BLOCK = 2**13
+_POSITIONS_PER_BLOCK, _STRETCHES_PER_BLOCK = 2**13, 16
 
 
 def local_inputs(counts: torch.Tensor) -> torch.Tensor:
@@ -78,7 +78,9 @@ class LocalAutoencoder(nn.Module):
     def loss(self, wells: Sequence[np.ndarray], rng: np.random.Generator) -> torch.Tensor:
         counts, n_wells = self._pairs(wells, rng), len(wells)
         some = torch.from_numpy(rng.permutation(counts.shape[1])[:_TRAINING_ELECTRODES])
-        embeddings = self._pool(self._sum_over_bins(counts[:, some], counts.mean(dim=1, keepdim=True)) / self.n_bins)
+        blocks = counts.split(_STRETCHES_PER_BLOCK)  # small enough to stay in the processor's cache
+        sums = torch.cat([self._sum_over_bins(block[:, some], block.mean(dim=1, keepdim=True)) for block in blocks])
+        embeddings = self._pool(sums / self.n_bins)
 
         others = ((invariants(counts[..., CONTEXT_BINS:]) - self.moments[0]) / self.moments[1]).roll(n_wells, dims=0)
         reconstruction = functional.smooth_l1_loss(self.decoder(embeddings), others)
