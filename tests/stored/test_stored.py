@@ -1,0 +1,57 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import spikeinterface.core as si
+
+import spikelatent as sl
+from spikelatent.core.model_files import FORMAT_VERSION
+
+from . import apply_model, extension_results
+
+HERE = Path(__file__).parent
+
+
+def files(pattern):
+    return pytest.mark.parametrize("path", sorted(HERE.glob(pattern)), ids=lambda path: str(path.relative_to(HERE)))
+
+
+def assert_as_written(found, name, folder):
+    with np.load(folder / "expected.npz") as expected:
+        assert expected[name].size
+        np.testing.assert_allclose(found, expected[name], rtol=1e-3, atol=1e-3, err_msg=name)
+
+
+def unpacked(path, folder):
+    shutil.unpack_archive(path, folder)
+    return next(folder.iterdir())
+
+
+def test_every_version_has_its_files():
+    for version in range(1, FORMAT_VERSION + 1):
+        assert len(list(HERE.glob(f"format_{version}/*.safetensors"))) >= 11
+        assert len(list(HERE.glob(f"format_{version}/*.zip"))) == 2
+
+
+@files("format_*/*.safetensors")
+def test_model_gives_what_it_gave(path):
+    with np.load(path.parent / "inputs.npz") as inputs:
+        assert_as_written(apply_model(sl.load_model(path), inputs), path.stem, path.parent)
+
+
+@files("format_*/*.zip")
+def test_analyzer_opens_whole(path, tmp_path):
+    results = extension_results(si.load_sorting_analyzer(unpacked(path, tmp_path)))
+    assert len(results) >= 14
+    for name, found in results.items():
+        assert_as_written(found, name, path.parent)
+
+
+def test_a_newer_extension_is_refused_by_name(tmp_path):
+    folder = unpacked(HERE / "format_1/analyzer_binary_folder.zip", tmp_path)
+    details = folder / "extensions/well_metrics/details.json"
+    details.write_text(json.dumps(json.loads(details.read_text()) | {"format_version": 999}))
+    with pytest.raises(ValueError, match="'well_metrics' has format version 999"):
+        si.load_sorting_analyzer(folder)
