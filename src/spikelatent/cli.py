@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from spikeinterface.core import set_global_job_kwargs
 
 from .reports.demo import run_demo
-from .reports.screen import run_screen
+from .reports.screen import run_screen, with_path
 
 _FAILED, _MISUSED, _PARTLY_DONE, _INTERRUPTED = 1, 2, 3, 130
 
@@ -89,6 +89,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", "interrupted")
         return _INTERRUPTED
     for path, problem in skipped.items():
-        _say("skipped", problem if str(path) in problem else f"{path}: {problem}")
+        _say("skipped", with_path(path, problem))
     print(f"Wrote {report}")
     return _PARTLY_DONE if skipped else 0

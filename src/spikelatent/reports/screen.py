@@ -61,6 +61,10 @@ def _survey(path: Path, plate_map: pd.DataFrame | None, bin_ms: float) -> _Surve
         return _Survey(problem=" ".join(str(error).split()) or type(error).__name__)
 
 
+def with_path(path: Path, problem: str) -> str:
+    return problem if str(path) in problem else f"{path}: {problem}"
+
+
 def run_screen(
     files: list[Path],
     output: Path,
@@ -95,7 +99,7 @@ def run_screen(
     _leave_out_other_layouts(surveys, given)
     good = {name: survey for name, survey in surveys.items() if not survey.problem}
     if not good:
-        raise ValueError(f"No plate could be used. {files[0]}: {next(iter(surveys.values())).problem}")
+        raise ValueError(f"No plate could be used. {with_path(files[0], next(iter(surveys.values())).problem)}")
     for message in (message for survey in good.values() for message in survey.warnings):
         warnings.warn(message, stacklevel=2)
 
