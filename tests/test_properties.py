@@ -26,6 +26,7 @@ def trains_of(analyzer, units):
 @quick
 @given(st.lists(st.tuples(samples, samples), min_size=1, max_size=3), st.sampled_from([0.08, 0.7, 100 / 3, 100, 5e3]))
 def test_binning_keeps_every_spike(segments, bin_ms):
+    segments = [*segments[:-1], (segments[-1][0], [0, *segments[-1][1]])]  # from_unit_dict drops a silent last segment
     trains = [dict(enumerate(np.sort(np.array(train, int)) for train in segment)) for segment in segments]
     analyzer = sl.analyzer_from_sorting(si.NumpySorting.from_unit_dict(trains, RATE_HZ))
     spikes = Spikes.from_analyzer(analyzer)

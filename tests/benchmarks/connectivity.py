@@ -10,7 +10,7 @@ from torch_geometric.nn import SimpleConv
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
 import spikelatent as sl
-from spikelatent.connectivity import network
+from spikelatent.connectivity import layers, network
 from spikelatent.core.decoding import decode
 
 from .common import data_path, main, show, timed
@@ -109,6 +109,13 @@ class EdgeListAdjacency:
         return SimpleConv()(states, self.edge_index, self.weights)
 
 
+def weights_as_edge_list(matrix, states):
+    if states.shape == matrix.shape:  # forming the mean graph, once before training
+        return matrix @ states
+    edge_index = matrix.nonzero().T
+    return SimpleConv()(states, edge_index, matrix[*edge_index])
+
+
 def speed():
     """DishBrain's size with the paper's 60% of edges; then growth with windows, and 4,000 units"""
     truth = sl.simulate_modules(900, n_windows=10, n_bins=2400, seed=0)
@@ -135,15 +142,10 @@ def speed():
     show([{"units": 4000, "epoch_s": seconds, "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}])
     with mock.patch.object(network, "NormalizedAdjacency", EdgeListAdjacency):
         slow_s = epoch_s(sl.TAVRNN.published, 1)
-    show(
-        [
-            {
-                "edge_list_epoch_s": slow_s,
-                "ratio_published": slow_s / row["published_epoch_s"],
-                "ratio_default": slow_s / row["default_epoch_s"],
-            }
-        ]
-    )
+    show([{"model": "published", "edge_list_epoch_s": slow_s, "ratio": slow_s / row["published_epoch_s"]}])
+    with mock.patch.object(layers, "propagate", weights_as_edge_list):
+        slow_s = epoch_s(sl.TAVRNN, 1)
+    show([{"model": "default", "edge_list_epoch_s": slow_s, "ratio": slow_s / row["default_epoch_s"]}])
 
 
 if __name__ == "__main__":

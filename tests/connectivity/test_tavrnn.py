@@ -86,19 +86,30 @@ def test_dense_layer_is_torch_geometrics_gcn():
 
 
 def test_losses_are_their_formulas():
-    weights, edges, sources = (
-        torch.tensor(SMALL.weights[0]),
-        torch.tensor(SMALL.edges[0]).float(),
-        0.4 * torch.randn(14, 3),
-    )
+    weights, sources = torch.tensor(SMALL.weights[0]), 0.4 * torch.randn(14, 3)
     off_diagonal, centring = ~torch.eye(14, dtype=bool), torch.eye(14) - 1 / 14
     centred = 2 * centring @ (weights + weights[off_diagonal].mean() * torch.eye(14)) @ centring
     graph, products = layers.CentredWeights(weights, torch.tensor(2.0), True), sources @ sources.T
     torch.testing.assert_close(graph.among_units(sources), centred @ sources)
     literal = (centred - products)[off_diagonal].square().sum()
     torch.testing.assert_close(layers.squared_residual(sources, graph), literal)
-    likelihood = edges * products.sigmoid().log() + (1 - edges) * (1 - products.sigmoid()).log()
-    torch.testing.assert_close(layers.edge_cross_entropy(sources, edges), -likelihood[off_diagonal].sum())
+
+
+def test_fast_likelihood_and_propagation_have_the_literal_values_and_gradients():
+    upper, sources = (torch.rand(300, 300) < 0.3).triu(1), torch.randn(300, 3, dtype=torch.float64, requires_grad=True)
+    edges, chances = upper | upper.T, (sources @ sources.T).sigmoid()
+    pairs = [
+        (
+            layers.edge_cross_entropy(sources, edges),
+            -torch.where(edges, chances, 1 - chances).log()[~torch.eye(300, dtype=bool)].sum(),
+        ),
+        (layers.propagate(edges.double(), sources).sin().sum(), (edges.double() @ sources).sin().sum()),
+    ]
+    for fast, literal in pairs:
+        torch.testing.assert_close(fast, literal)
+        torch.testing.assert_close(*(torch.autograd.grad(value, sources) for value in (fast, literal)))
+    with pytest.raises(ValueError, match="window 0 is not symmetric"):
+        sl.TAVRNN().fit(sl.Graphs(upper[None].numpy() * 1.0, upper[None].numpy()))
 
 
 def test_gru_and_attention_are_their_equations():
@@ -111,7 +122,7 @@ def test_gru_and_attention_are_their_equations():
     (update, reset), candidate = gru.gates.neighbours.weight.chunk(2), gru.candidate.neighbours.weight
 
     def gcn(weight, hidden):
-        return graph.matrix @ inputs @ weight[:, :2].T + graph.matrix @ hidden @ weight[:, 2:].T
+        return graph(torch.eye(15)) @ inputs @ weight[:, :2].T + graph.matrix @ hidden @ weight[:, 2:].T
 
     s, r = gcn(update, state).sigmoid(), gcn(reset, state).sigmoid()
     torch.testing.assert_close(gru(inputs, state, graph), s * state + (1 - s) * gcn(candidate, r * state).tanh())

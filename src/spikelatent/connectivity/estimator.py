@@ -21,6 +21,9 @@ def _checked(graphs: Any) -> Graphs:
         raise ValueError(
             f"weights and edges must share a shape (windows, units, units); got {shape} and {graphs.edges.shape}."
         )
+    for index, (weights, edges) in enumerate(zip(graphs.weights, graphs.edges, strict=True)):
+        if np.abs(weights - weights.T).max() > 1e-5 or np.any(edges != edges.T):
+            raise ValueError(f"The graph of window {index} is not symmetric. Average it with its transpose.")
     if graphs.rates_hz is not None:
         rates = check_array("rates_hz", graphs.rates_hz, ("windows", "units"))
         if rates.shape != shape[:2] or rates.min() < 0:

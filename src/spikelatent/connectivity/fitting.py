@@ -19,14 +19,11 @@ _CALIBRATION_WINDOWS = 20
 
 
 def _window(graphs: Graphs, index: int, device: torch.device) -> Window:
-    rates = (
-        None if graphs.rates_hz is None else torch.tensor(graphs.rates_hz[index], dtype=torch.float32, device=device)
-    )
-    return Window(
-        torch.tensor(graphs.weights[index], dtype=torch.float32, device=device),
-        torch.tensor(graphs.edges[index], device=device),
-        rates,
-    )
+    def tensor(array: np.ndarray, dtype: str) -> torch.Tensor:
+        return torch.from_numpy(np.require(array[index], dtype, ["C", "W"])).to(device)
+
+    rates = None if graphs.rates_hz is None else tensor(graphs.rates_hz, "float32")
+    return Window(tensor(graphs.weights, "float32"), tensor(graphs.edges, "bool"), rates)
 
 
 def run(network: Network, graphs: Graphs) -> Iterator[tuple[Window, dict[str, torch.Tensor]]]:

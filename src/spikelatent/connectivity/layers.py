@@ -7,16 +7,36 @@ from torch import nn
 from torch.nn import functional
 
 
+_BLOCK_ROWS = 128
+
+
+class _SymmetricProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, matrix: torch.Tensor, states: torch.Tensor) -> torch.Tensor:
+        context.matrix = matrix
+        return (states.T @ matrix.T).T
+
+    @staticmethod
+    def backward(context: Any, gradient: torch.Tensor) -> tuple[None, torch.Tensor]:
+        return None, (gradient.T @ context.matrix.T).T
+
+
+def propagate(matrix: torch.Tensor, states: torch.Tensor) -> torch.Tensor:
+    """``matrix @ states`` for a fixed symmetric matrix, in the layout that BLAS is fastest at, both ways."""
+    return _SymmetricProduct.apply(matrix, states)
+
+
 class NormalizedAdjacency:
     """The propagation of a GCN layer, normalized once for all the layers of a window."""
 
     def __init__(self, edges: torch.Tensor, global_node: bool) -> None:
-        matrix = functional.pad(edges.float(), (0, 1, 0, 1), value=float(global_node)).fill_diagonal_(1)
-        scales = matrix.sum(dim=1).rsqrt()
-        self.matrix = matrix.mul_(scales).mul_(scales[:, None])
+        self.matrix = torch.empty(len(edges) + 1, len(edges) + 1, device=edges.device)
+        self.matrix[:-1, :-1] = edges.view(torch.uint8)  # converts several times faster than bool
+        self.matrix[-1] = self.matrix[:, -1] = global_node
+        self.scales = self.matrix.fill_diagonal_(1).sum(dim=1, keepdim=True).rsqrt()
 
     def __call__(self, states: torch.Tensor) -> torch.Tensor:
-        return self.matrix @ states
+        return self.scales * propagate(self.matrix, self.scales * states)
 
 
 class CentredWeights:
@@ -33,7 +53,7 @@ class CentredWeights:
 
     def among_units(self, states: torch.Tensor) -> torch.Tensor:
         centred = states - states.mean(dim=0)
-        spread = self.weights @ centred + self.mean * centred
+        spread = propagate(self.weights, centred) + self.mean * centred
         return (spread - spread.mean(dim=0)) * self.scale
 
     def diagonal(self) -> torch.Tensor:
@@ -108,9 +128,20 @@ def gaussian_kl(
 
 
 def edge_cross_entropy(sources: torch.Tensor, edges: torch.Tensor) -> torch.Tensor:
-    """Equation 3 of S8, over pairs of different units."""
-    total = functional.binary_cross_entropy_with_logits(sources @ sources.T, edges.to(sources.dtype), reduction="sum")
-    return total - functional.softplus(sources.square().sum(dim=1)).sum()
+    """Equation 3 of S8, over pairs of different units.
+
+    The value and its gradient come from one pass over blocks of the upper triangle, so no matrix of pairs is kept.
+    """
+    fixed, gradient, total = sources.detach(), torch.zeros_like(sources), sources.new_zeros(())
+    for start in range(0, len(fixed), _BLOCK_ROWS):
+        rows, rest = slice(start, start + _BLOCK_ROWS), slice(start, None)
+        signs = edges[rows, rest].view(torch.uint8).to(fixed.dtype).mul_(-2).add_(1)
+        against = (fixed[rows] @ fixed[rest].T).mul_(signs)  # the log odds of what was not seen
+        total += (against.relu() - against.abs().sigmoid_().log_()).triu_(1).sum()
+        errors = against.sigmoid_().mul_(signs).triu_(1)
+        gradient[rows] += (fixed[rest].T @ errors.T).T
+        gradient[rest] += (fixed[rows].T @ errors).T
+    return 2 * (total + (gradient * (sources - fixed)).sum())
 
 
 def squared_residual(sources: torch.Tensor, graph: CentredWeights) -> torch.Tensor:

@@ -19,6 +19,7 @@ from .layers import (
     TemporalAttention,
     edge_cross_entropy,
     gaussian_kl,
+    propagate,
     squared_residual,
 )
 
@@ -234,7 +235,11 @@ class Network(nn.Module):
 
     def _features(self, window: Window, graph: Any) -> tuple[torch.Tensor, torch.Tensor]:
         """The paper's phi_x of each node's row of weights; and the population's activity, which the global node reads."""
-        units = graph.among_units(self.unit_features) if self.design.weighted else window.weights @ self.unit_features
+        units = (
+            graph.among_units(self.unit_features)
+            if self.design.weighted
+            else propagate(window.weights, self.unit_features)
+        )
         whole, population = units.mean(dim=0), units.new_zeros(0)
         if self.n_activities:
             activity = (self.raw_activity(window) - self.unit_moments[:, 0]) / self.unit_moments[:, 1]
