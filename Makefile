@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+# Threads that compete for a busy core are many times slower than one.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .PHONY: install demo test lint docs wheel
 
@@ -17,7 +19,7 @@ demo: $(INSTALLED)
 	$(BIN)/spikelatent demo --output demo_output --overwrite
 
 test: $(INSTALLED)
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -26,7 +28,7 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 docs: $(INSTALLED)
-	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build
+	$(ONE_THREAD) $(BIN)/sphinx-build -W --keep-going -q docs docs/_build
 
 wheel: $(INSTALLED)
-	$(BIN)/python -m tests.check_wheel
+	$(ONE_THREAD) $(BIN)/python -m tests.check_wheel

@@ -122,7 +122,7 @@ def test_gru_and_attention_are_their_equations():
     (update, reset), candidate = gru.gates.neighbours.weight.chunk(2), gru.candidate.neighbours.weight
 
     def gcn(weight, hidden):
-        return graph(torch.eye(15)) @ inputs @ weight[:, :2].T + graph.matrix @ hidden @ weight[:, 2:].T
+        return graph(torch.eye(15)) @ inputs @ weight[:, :2].T + graph(torch.eye(15)) @ hidden @ weight[:, 2:].T
 
     s, r = gcn(update, state).sigmoid(), gcn(reset, state).sigmoid()
     torch.testing.assert_close(gru(inputs, state, graph), s * state + (1 - s) * gcn(candidate, r * state).tanh())

@@ -16,6 +16,7 @@ _VALIDATION_EVERY = 5
 # By whether the model is weighted. That one loses more by giving up windows of a short sequence than it gains by stopping.
 _MIN_HELD_OUT = {False: 1, True: 10}
 _CALIBRATION_WINDOWS = 20
+_MIN_UNITS_FOR_THREADS = 400
 
 
 def _window(graphs: Graphs, index: int, device: torch.device) -> Window:
@@ -61,10 +62,11 @@ def _calibrate_activity(network: Network, places: list[tuple[Graphs, int]]) -> N
     if network.design.use_rates:
         activity[..., :-1] = 0  # strengths mostly repeat the rates, with more noise
     axes, values = _leading_axes(activity.flatten(1), POPULATION_SIZE)
-    # Mixed by a rotation, so that a classifier which standardizes its inputs does not amplify the weak axes.
+    # Weak axes are mostly noise. They are shrunk, and mixed with the others so that standardizing does not undo that.
     rotation = nn.init.orthogonal_(axes.new_empty(POPULATION_SIZE, POPULATION_SIZE))
-    scale = (len(places) / values.square().mean().clamp(min=1e-12)).sqrt()
-    network.unit_population.copy_((axes @ rotation * scale).view_as(network.unit_population))
+    weights = values / values[0].clamp(min=1e-12)
+    scale = (len(places) / (values * weights).square().mean().clamp(min=1e-12)).sqrt()
+    network.unit_population.copy_((axes * weights @ rotation * scale).view_as(network.unit_population))
 
 
 @torch.no_grad()
@@ -105,7 +107,7 @@ def fit_network(
     def held_out(index: int) -> bool:
         return validating and index % _VALIDATION_EVERY == _VALIDATION_EVERY - 1
 
-    with seeded(seed):
+    with seeded(seed, n_threads=1 if design.n_units < _MIN_UNITS_FOR_THREADS else None):
         network = Network(design).to(resolve_device(device))
         places = [(graphs, index) for graphs in sequences for index in range(len(graphs)) if not held_out(index)]
         if network.n_activities:

@@ -6,7 +6,6 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-
 _BLOCK_ROWS = 128
 
 
