@@ -5,15 +5,12 @@ copyright = "The spikelatent maintainers"
 release = installed_version(project)
 
 extensions = ["sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc", "myst_parser", "sphinx_gallery.gen_gallery"]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
 html_theme = "furo"
 myst_heading_anchors = 2
 numpydoc_show_class_members = False
 autodoc_typehints = "none"
-autodoc_default_options = {
-    "members": True,
-    "exclude-members": "set_fit_request,set_transform_request,set_predict_request",
-}
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "tutorials",
