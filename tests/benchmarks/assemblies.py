@@ -6,7 +6,7 @@ from scipy import ndimage, signal
 
 import spikelatent as sl
 
-from .common import data_path, main, peak_megabytes, show, timed
+from .common import data_path, main, show, timed
 
 TASKS = {"paper": {}, "opposite": {"opposite": True}, "dropout 0.7": {"dropout": 0.7}}
 
@@ -127,7 +127,7 @@ def seq_nmf(counts, n_factors=3, length=120, penalty=1e-3, n_iterations=100):
 
 
 def speed():
-    """against seqNMF on the paper's task; then ten times the duration, with 19 surrogates"""
+    """against seqNMF on the paper's task"""
     planted = sl.simulate_sequences(mouse()[0], seed=0)
     (ours, ours_s), (events, theirs_s) = timed(f1, planted), timed(seq_nmf, planted.counts)
     show(
@@ -140,21 +140,6 @@ def speed():
             }
         ]
     )
-    for repeats in (1, 10):
-        planted = sl.simulate_sequences(np.tile(mouse()[0], repeats), seed=0)
-        score, seconds = timed(f1, planted, n_surrogates=19, n_networks=2)
-        show(
-            [
-                {
-                    "repeats": repeats,
-                    "f1": score,
-                    "seconds": seconds,
-                    "megabytes": peak_megabytes(f1, planted, n_surrogates=0, n_networks=1, max_epochs=1, n_restarts=1)[
-                        1
-                    ],
-                }
-            ]
-        )
 
 
 if __name__ == "__main__":

@@ -89,11 +89,11 @@ class Page:
         encoded = base64.b64encode(image.getvalue()).decode()
         self.parts.append(f'<img alt="{escape(name.replace("_", " "))}" src="data:image/png;base64,{encoded}">')
 
-    def table(self, name: str, table: pd.DataFrame) -> None:
+    def table(self, name: str, table: pd.DataFrame, opened: bool = False) -> None:
         """Show the top of a table, and keep all of it for ``name.csv``."""
         self.tables[f"{name}.csv"] = safe_csv(table)
         size = f"{len(table):,} rows" + (f", the first {_SHOWN_ROWS} shown" if len(table) > _SHOWN_ROWS else "")
-        self._fold(f"{name}.csv: {size}", _flat(table.iloc[:_SHOWN_ROWS, :_SHOWN_COLUMNS]), opened=len(table) <= 15)
+        self._fold(f"{name}.csv: {size}", _flat(table.iloc[:_SHOWN_ROWS, :_SHOWN_COLUMNS]), opened or len(table) <= 15)
 
     def settings(self, caption: str, values: dict[str, Any]) -> None:
         texts = [

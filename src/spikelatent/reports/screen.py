@@ -130,12 +130,9 @@ def run_screen(
         page.text(f"No test was made. {error}")
         warnings.warn(f"No hits were tested. {error}", stacklevel=2)
     page.section("Embeddings")
-    page.figure(
-        "embeddings",
-        widgets.plot_well_embeddings,
-        embeddings,
-        wells["treatment"].fillna("") if "treatment" in wells else None,
-    )
+    treatments, controls = _treatments_and_controls(wells, control)
+    labels = treatments.mask(controls, "(controls)").replace("", "(not given)")
+    page.figure("embeddings", widgets.plot_well_embeddings, embeddings, labels if labels.nunique() > 1 else None)
     page.table("embeddings", embeddings)
     page.settings(
         "parameters", fitted.get_params() | {"bin_ms": bin_ms, "model": model, "plate_map": plate_map, "seed": seed}
@@ -176,12 +173,17 @@ def _leave_out_other_layouts(surveys: dict[str, _Survey], model: RollAE | None) 
             survey.problem = str(error)
 
 
-def _add_hits(page: Page, embeddings: pd.DataFrame, wells: pd.DataFrame, control: str | None, by_plate: bool) -> None:
-    wells = wells.reindex(columns=["treatment", "dose", "control", "active"])
+def _treatments_and_controls(wells: pd.DataFrame, control: str | None) -> tuple[pd.Series, pd.Series]:
+    wells = wells.reindex(columns=["treatment", "control"]).astype(object)
     treatments = wells["treatment"].fillna("").astype(str)
-    controls = treatments.str.lower().isin(_CONTROL_NAMES if control is None else [control.lower()]) | (
-        wells["control"].eq(True) & (control is None)
-    )
+    if control is not None:
+        return treatments, treatments.str.lower() == control.lower()
+    return treatments, treatments.str.lower().isin(_CONTROL_NAMES) | wells["control"].eq(True)
+
+
+def _add_hits(page: Page, embeddings: pd.DataFrame, wells: pd.DataFrame, control: str | None, by_plate: bool) -> None:
+    treatments, controls = _treatments_and_controls(wells, control)
+    wells = wells.reindex(columns=["dose", "active"])
     used = ((treatments != "") | controls) & wells["active"].ne(False) & controls.groupby("plate").transform("any")
     if not (used & ~controls).any():
         raise ValueError(
@@ -206,7 +208,7 @@ def _add_hits(page: Page, embeddings: pd.DataFrame, wells: pd.DataFrame, control
             else ". Plates count as independent; for repeated recordings of a plate, use --hits-by-plate."
         )
     )
-    page.table("hits", hits)
+    page.table("hits", hits, opened=True)
     if treatments.nunique() <= _MAX_DRAWN_TREATMENTS:
         page.figure(
             "treatments",
