@@ -58,6 +58,10 @@ def test_screen(tmp_path, capsys):
     before = {path: path.read_bytes() for path in out.iterdir()}
     assert main([*command, *good, "--output", str(out)]) == 1
     assert "--overwrite" in capsys.readouterr().err and before == {path: path.read_bytes() for path in out.iterdir()}
+    assert main([*command, *good, "--control", "PBS", "--output", str(tmp_path / "typo")]) == 1
+    assert "DMSO" in capsys.readouterr().err
+    assert main([*command, *good, "--n-wells", "6", "--output", str(tmp_path / "small")]) == 1
+    assert "Check --n-wells" in capsys.readouterr().err
     embeddings = pd.read_csv(out / "embeddings.csv", index_col=[0, 1])
     assert (
         main(

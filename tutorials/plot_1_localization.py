@@ -17,7 +17,8 @@ import spikelatent as sl
 
 si.set_global_job_kwargs(progress_bar=False)
 truth = sl.simulate_point_sources(seed=0)
-recording = truth.recording  # your data: any band-pass filtered recording with a probe
+recording, sorting = truth.recording, truth.sorting  # your data: a filtered recording with a probe; its sorting
+simulated = recording is truth.recording
 
 # %%
 # Importing spikelatent added the method ``"vae"``. It trains on the recording, and needs no labels.
@@ -29,9 +30,11 @@ centres = localize_peaks(recording, peaks, method="center_of_mass")
 figure, axes = plt.subplots(1, 2, figsize=(7, 6), sharex=True, sharey=True, layout="constrained")
 for ax, found, title in zip(axes, (centres, locations), ("center_of_mass", "vae"), strict=True):
     sl.plot_localized_spikes(recording, found, ax=ax)
-    ax.plot(*truth.soma_um[:, :2].T, "r+", label="true source")
     ax.set_title(title)
-axes[0].legend(loc="upper left", fontsize="small")
+if simulated:
+    for ax in axes:
+        ax.plot(*truth.soma_um[:, :2].T, "r+", label="true source")
+    axes[0].legend(loc="upper left", fontsize="small")
 
 # %%
 # To train once for many recordings from one kind of probe, fit the estimator and save it.
@@ -45,10 +48,11 @@ sl.plot_training_history(localizer)
 # %%
 # After sorting, the same model locates each unit's spikes. An ellipse is the 90% region of a typical spike.
 
-analyzer = si.create_sorting_analyzer(truth.sorting, recording)
+analyzer = si.create_sorting_analyzer(sorting, recording)
 analyzer.compute(["random_spikes", "templates"])
 spike_locations = analyzer.compute("spike_locations", method="vae", method_kwargs={"model": model_file}).get_data()
-print(sl.score_locations(spike_locations, truth.soma_um[analyzer.sorting.to_spike_vector()["unit_index"]]))
+if simulated:
+    print(sl.score_locations(spike_locations, truth.soma_um[analyzer.sorting.to_spike_vector()["unit_index"]]))
 sl.plot_localized_spikes(analyzer, figsize=(4, 6))
 
 folder.cleanup()

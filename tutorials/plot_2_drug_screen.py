@@ -12,16 +12,18 @@ import spikeinterface.core as si
 import spikelatent as sl
 
 si.set_global_job_kwargs(progress_bar=False)
-# your data: {path.stem: sl.read_axion(path, plate_map="map.csv") for path in Path("exports").glob("*_spike_list.csv")}
+# your data: {"day 14": sl.read_axion("day14_spike_list.csv", plate_map="map.csv"), ...}, and the controls' treatment
 plates = {f"plate {number}": sl.simulate_plate(seed=number) for number in (1, 2)}
+control = "control"
 
 # %%
 # Look at the data first. ``well_table`` holds what the file and the plate map say of each well.
 
 wells = sl.well_table(plates)
 metrics = pd.concat({name: sl.compute_well_metrics(plate) for name, plate in plates.items()}, names=["plate"])
-sl.plot_well_raster(plates["plate 1"], "A1")
-sl.plot_well_metrics(plates["plate 1"], "network_burst_rate_hz")
+first_plate = next(iter(plates.values()))
+sl.plot_well_raster(first_plate, "A1")
+sl.plot_well_metrics(first_plate, "network_burst_rate_hz")
 
 # %%
 # One model for all plates makes their rows comparable. ``model.save(path)`` keeps it for later plates.
@@ -32,14 +34,16 @@ sl.plot_well_embeddings(embeddings, wells["treatment"])
 # %%
 # Each treatment is tested against the controls on its own plates. The inert compound should be no hit.
 
-print(sl.find_hits(embeddings, wells["treatment"], controls=wells["control"]))
-sl.plot_dose_response(*sl.dose_response(embeddings, wells["treatment"], wells["dose"], controls=wells["control"]))
+print(sl.find_hits(embeddings, wells["treatment"], controls=control))
+if "dose" in wells and wells["dose"].nunique() >= 3:
+    sl.plot_dose_response(*sl.dose_response(embeddings, wells["treatment"], wells["dose"], controls=control))
 sl.plot_treatment_tree(sl.cluster_treatments(embeddings, wells["treatment"]))
 
 # %%
 # Compare with the classic metrics, leaving out one plate at a time, and see which of them the embeddings hold.
+# Inert wells are like controls, so an accuracy of 0.75 is the most that can be expected here.
 
 for name, features in {"embeddings": embeddings, "metrics": metrics}.items():
-    print(name, sl.classify_wells(features, wells["treatment"], groups="plate"))
+    print(name, sl.classify_wells(features, wells["treatment"], groups="plate" if len(plates) > 1 else None))
 sl.plot_metric_scores(sl.score_metric_prediction(embeddings, metrics))
 plt.show()

@@ -11,7 +11,7 @@ import spikeinterface.core as si
 
 import spikelatent as sl
 
-si.set_global_job_kwargs(progress_bar=False)
+si.set_global_job_kwargs(progress_bar=False)  # True shows the training
 truth = sl.simulate_modules(n_units=100, coupling=0.3, seed=0)
 analyzer = truth.analyzer  # your data: any SortingAnalyzer
 
@@ -23,12 +23,13 @@ print(connectivity.get_data(outputs="windows").head())
 sl.plot_functional_connectivity(analyzer)
 
 # %%
-# TAVRNN carries what it knows of each unit from window to window. Colours in the first figure are the modules at the
-# start, so a dot among another colour is a unit that has moved.
+# TAVRNN carries what it knows of each unit from window to window. Colours in the first figure are each unit's usual
+# module, so a dot among another colour is a unit that has moved.
 
 embeddings = analyzer.compute("connectivity_embeddings", seed=0, max_epochs=60)
-print(sl.score_unit_clusters(embeddings.get_data(), truth.modules).mean())
-sl.plot_connectivity_embeddings(analyzer, labels=truth.modules[0])
+if analyzer is truth.analyzer:
+    print(sl.score_unit_clusters(embeddings.get_data(), truth.modules).mean())
+sl.plot_connectivity_embeddings(analyzer)
 sl.plot_modules(analyzer, n_modules=4)
 sl.plot_attention(analyzer)
 

@@ -12,8 +12,10 @@ import spikelatent as sl
 
 si.set_global_job_kwargs(progress_bar=False)
 planted = sl.simulate_sequences((160, 12_000), n_sequences=2, n_members=60, period_bins=300, jitter_bins=5, seed=0)
-run = sl.analyzer_from_counts(planted.counts[:, :9000], bin_ms=50.0)  # your data: any SortingAnalyzer
-sleep = sl.analyzer_from_counts(planted.counts[:, 9000:], bin_ms=50.0)
+parts = planted.counts[:, :9000], planted.counts[:, 9000:]
+run, sleep = (
+    sl.analyzer_from_counts(part, bin_ms=50.0) for part in parts
+)  # your data: two analyzers of the same units
 
 # %%
 # Make the window about twice as long as the patterns that you expect. We allow four assemblies; only those that beat the

@@ -13,12 +13,14 @@ import spikelatent as sl
 
 si.set_global_job_kwargs(progress_bar=False)
 labs = sl.simulate_labs(n_per_type=40, noise=0.1, seed=0)
-sessions = {name: labs.analyzer(name, n_trials=10) for name in "AB"}  # your data: {name: (analyzer, onsets in seconds)}
+simulated = {name: labs.analyzer(name, n_trials=10) for name in "AB"}
+simulated["B"][0].sorting.delete_property("cell_type")  # only A's types are known
+sessions = simulated  # your data: {name: (analyzer, onsets in seconds)}
 analyzers = {name: analyzer for name, (analyzer, _) in sessions.items()}
-analyzers["B"].sorting.delete_property("cell_type")  # only A's types are known
 
 # %%
-# Every session needs responses to the same stimulus, in the same bins.
+# Every session needs responses to the same stimulus, in the same bins. Set ``ms_after`` to its length. Known types are
+# a unit property, set by ``analyzer.set_sorting_property("cell_type", types)``; without any, leave out ``label_property``.
 
 for analyzer, onsets in sessions.values():
     analyzer.compute("stimulus_responses", onsets_s=onsets, ms_before=0.0, ms_after=32_000.0, bin_ms=50.0)
@@ -29,7 +31,8 @@ for analyzer, onsets in sessions.values():
 
 result = sl.align_sessions(analyzers, label_property="cell_type", seed=0)
 print(result.scores.round(2))
-print("right types in B:", np.mean(result.labels["B"] == labs.types[labs.sessions == "B"]).round(2))
+if sessions is simulated:
+    print("right types in B:", np.mean(result.labels["B"] == labs.types[labs.sessions == "B"]).round(2))
 sl.plot_alignment(result)
 sl.plot_type_responses(result)
 sl.plot_training_history(result.model)
@@ -37,5 +40,5 @@ sl.plot_training_history(result.model)
 # %%
 # Each analyzer keeps its share, through saving and curation.
 
-sl.plot_aligned_responses(analyzers["B"])
+sl.plot_aligned_responses(list(analyzers.values())[-1])
 plt.show()

@@ -30,8 +30,8 @@ trains_s = [example.sorting.get_unit_spike_train(unit) / rate_hz for unit in exa
 # %%
 # Phy or Kilosort
 # ---------------
-# ``read_phy`` follows your curation. The folder does not say how long the recording was, so pass that. To place the
-# units, also pass ``probe=`` and ``main_channel_indices=``.
+# ``read_phy`` follows your curation. The folder does not say how long the recording was: pass ``durations=``, or it
+# ends at the last spike. To place the units, also pass ``probe=`` and ``main_channel_indices=``.
 
 np.save(folder / "spike_times.npy", spikes["sample_index"])
 np.save(folder / "spike_clusters.npy", spikes["unit_index"])
@@ -39,8 +39,8 @@ np.save(folder / "spike_templates.npy", spikes["unit_index"])
 (folder / "params.py").write_text(f"sample_rate = {rate_hz}\n")
 
 sorting = se.read_phy(folder)  # your data: the folder with params.py
-from_phy = sl.analyzer_from_sorting(sorting, durations=[60.0])
-from_phy.compute("functional_connectivity", window_s=20.0, step_s=20.0)
+from_phy = sl.analyzer_from_sorting(sorting)
+from_phy.compute("functional_connectivity", window_s=15.0, step_s=20.0)
 sl.plot_functional_connectivity(from_phy)
 
 # %%

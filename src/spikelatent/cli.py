@@ -2,6 +2,7 @@
 
 import argparse
 import glob
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -54,7 +55,9 @@ def _parser() -> argparse.ArgumentParser:
     screen.add_argument(
         "--hits-by-plate", action="store_true", help="test each file apart, as repeated recordings of one plate need"
     )
-    screen.add_argument("--bin-ms", type=float, metavar="MS", help="default: the model's, or 100")
+    screen.add_argument("--bin-ms", type=float, metavar="MS", help="default: the model's, or 50")
+    screen.add_argument("--duration-s", type=float, metavar="S", help="of every recording; default: from each file")
+    screen.add_argument("--n-wells", type=int, metavar="N", help="of every plate; default: from each file")
     screen.add_argument(
         "--n-jobs", type=int, default=1, metavar="N", help="plates at a time; -1 for all cores; default: 1"
     )
@@ -62,7 +65,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _say(kind: str, message: Any) -> None:
-    print(f"spikelatent: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    text = " ".join(str(message).split())
+    for argument in ("duration_s", "n_wells", "bin_ms"):  # the library's messages name them as in Python
+        text = re.sub(rf"(?<= ){argument}\b", "--" + argument.replace("_", "-"), text)
+    print(f"spikelatent: {kind}: {text}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -67,10 +67,11 @@ def development():
     )
     correct = []
     for seed, culture in enumerate(np.unique(cultures)):
-        _, model = sl.embed_wells(
+        seen, model = sl.embed_wells(
             {name: plate for name, plate in plates.items() if culture not in name}, seed=seed, return_model=True
         )
-        embeddings, test = sl.embed_wells(plates, model=model), cultures == culture
+        unseen = sl.embed_wells({name: plate for name, plate in plates.items() if culture in name}, model=model)
+        embeddings, test = pd.concat([seen, unseen]).loc[metrics.index], cultures == culture
         values = embeddings.to_numpy()
         correct += list(fit_classifier(values[~test], days[~test], cultures[~test]).predict(values[test]) == days[test])
     controls = {

@@ -40,8 +40,8 @@ def test_saved_model_jobs_and_the_extension_agree(screen, tmp_path):
         sl.embed_wells(plates, model=tmp_path / "model.safetensors", n_jobs=2), embeddings, atol=1e-5
     )
     pd.testing.assert_frame_equal(sl.compute_well_embeddings(plates["long"], model=model), embeddings.loc["long"])
-    with pytest.raises(ValueError, match="bins of 100 ms"):
-        sl.embed_wells(plates, model=model, bin_ms=50)
+    with pytest.raises(ValueError, match="bins of 50 ms"):
+        sl.embed_wells(plates, model=model, bin_ms=100)
     with pytest.raises(ValueError, match="'other' has wells of 8 electrodes"):
         sl.embed_wells(plates | {"other": sl.simulate_plate(96, duration_s=2.0)})
 
@@ -120,3 +120,14 @@ def test_independent_poisson_trains_have_no_synchrony():
     metrics = sl.compute_well_metrics(sl.read_spike_table(table)).iloc[0]
     assert abs(metrics["synchrony"]) < 0.005 and metrics["isi_cv"] == pytest.approx(1, abs=0.05)
     assert metrics["network_burst_count"] == 0
+
+
+def test_unused_wells_are_no_hit_and_silent_controls_are_named():
+    treatments = np.repeat(["control", "inert", ""], 8)
+    features = pd.DataFrame(np.random.default_rng(0).normal(size=(24, 4)) + 9 * (treatments == "")[:, None])
+    features.attrs["empty"] = [0, 23]
+    with pytest.warns(UserWarning) as caught:
+        assert sl.find_hits(features, treatments, "control")["hit"].to_dict() == {"inert": False}
+        assert len(sl.dose_response(features, treatments, np.arange(24), "control")[1]) == 16
+        assert list(sl.cluster_treatments(features, treatments).distances) == ["control", "inert"]
+    assert {str(each.message)[:20] for each in caught} == {"8 wells have a blank", "1 of 8 controls have"}

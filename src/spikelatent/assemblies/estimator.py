@@ -1,5 +1,6 @@
 """The user-facing detector."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from .raster import Raster, Windows
 from .templates import MIN_EVENTS, Guess, Search
 
 MIN_WINDOW_BINS, MAX_WINDOW_BINS = 4, 2000
+_FEW_WINDOWS = 15
 
 
 @dataclass(frozen=True)
@@ -168,6 +170,8 @@ class AssemblyDetector(UnitEstimator):
         p_values = self._p_values(raster, guesses, rng)
         kept = np.flatnonzero(~(p_values > self.alpha))
         guesses = [guesses[index] for index in kept]
+        if not guesses and (n_windows := raster.lengths.sum() // self.window_bins) < _FEW_WINDOWS:
+            warnings.warn(f"No assembly was found in only {n_windows} windows. Try a shorter window.", stacklevel=2)
 
         of_networks = [network.guesses for network in networks if self.refine]
         self.weights_ = stored_templates(Search(raster, self.window_bins), guesses, of_networks)

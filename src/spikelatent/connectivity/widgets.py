@@ -30,6 +30,14 @@ def _chosen(analyzer: SortingAnalyzer, windows: Any) -> tuple[np.ndarray, list[s
     ]
 
 
+def _overall_modules(analyzer: SortingAnalyzer) -> np.ndarray:
+    """Each unit's module in the mean graph; -1 for a unit on its own."""
+    weights = require_extension(analyzer, "functional_connectivity").get_data()
+    modules = find_modules(strongest(weights.mean(axis=0), 0.1))[0]
+    shared = np.bincount(modules) > 1
+    return np.where(shared, np.cumsum(shared) - 1, -1)[modules]
+
+
 class FunctionalConnectivityWidget(Widget):
     """Plot the weight matrices of some windows, with the units sorted by their modules in the mean graph.
 
@@ -47,7 +55,7 @@ class FunctionalConnectivityWidget(Widget):
     def __init__(self, analyzer: SortingAnalyzer, windows: Any = None, **backend_kwargs: Any) -> None:
         indices, titles = _chosen(analyzer, windows)
         weights = require_extension(analyzer, "functional_connectivity").get_data()
-        order = np.argsort(find_modules(strongest(weights.mean(axis=0), 0.1))[0], kind="stable")
+        order = np.argsort(_overall_modules(analyzer), kind="stable")
         self.n_panels = len(indices)
         super().__init__({"matrices": weights[indices][:, order][:, :, order], "titles": titles}, **backend_kwargs)
 
@@ -67,7 +75,7 @@ class ConnectivityEmbeddingsWidget(Widget):
     analyzer : SortingAnalyzer
     windows : list of int, optional
     labels : str or array-like, optional
-        A unit property, or a label for each unit, to colour by.
+        A unit property, or a label for each unit, to colour by. By default its module in the mean graph.
     **backend_kwargs
     """
 
@@ -80,9 +88,8 @@ class ConnectivityEmbeddingsWidget(Widget):
         indices, titles = _chosen(analyzer, windows)
         points = principal_plane(means.reshape(-1, means.shape[2])).reshape(*means.shape[:2], 2)[indices]
         self.n_panels = len(indices)
-        super().__init__(
-            {"points": points, "titles": titles, "labels": unit_labels(analyzer, labels)}, **backend_kwargs
-        )
+        labels = _overall_modules(analyzer) if labels is None else unit_labels(analyzer, labels)
+        super().__init__({"points": points, "titles": titles, "labels": labels}, **backend_kwargs)
 
     def draw(self, points: np.ndarray, titles: list[str], labels: np.ndarray) -> None:
         for index, (ax, window, title) in enumerate(zip(self.axes.flat, points, titles, strict=False)):

@@ -45,15 +45,11 @@ def category_colors(labels: Any) -> dict[Any, Any]:
 
 
 def unit_labels(analyzer: Any, labels: Any) -> np.ndarray:
-    """A label for each unit, from a unit property's name or from the labels themselves; the same for all if None."""
+    """A label for each unit, from a unit property's name or from the labels themselves."""
     if isinstance(labels, str):
         check_choice("labels", labels, list(analyzer.sorting.get_property_keys()))
         labels = analyzer.sorting.get_property(labels)
-    return (
-        np.zeros(analyzer.get_num_units())
-        if labels is None
-        else check_labels("labels", labels, analyzer.get_num_units())
-    )
+    return check_labels("labels", labels, analyzer.get_num_units())
 
 
 def plain_text(label: Any) -> str:
@@ -107,7 +103,7 @@ def scatter_by_label(
     if legend and 1 < len(colors) <= 20:
         ax.legend(
             dots,
-            map(plain_text, colors),
+            [plain_text(label) or "(blank)" for label in colors],
             title=legend_title,
             fontsize="small",
             frameon=False,

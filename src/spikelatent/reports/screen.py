@@ -44,11 +44,11 @@ class _Survey:
     warnings: list[str] = field(default_factory=list)
 
 
-def _survey(path: Path, plate_map: pd.DataFrame | None, bin_ms: float) -> _Survey:
+def _survey(path: Path, reading: dict[str, Any], bin_ms: float) -> _Survey:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            analyzer = read_plate(path, plate_map=plate_map)
+            analyzer = read_plate(path, **reading)
         plate = Plate.from_analyzer(analyzer, str(path))
         check_counts(plate.counts(bin_ms, None))
         return _Survey(
@@ -74,16 +74,16 @@ def run_screen(
     control: str | None,
     hits_by_plate: bool,
     bin_ms: float | None,
+    duration_s: float | None,
+    n_wells: int | None,
     seed: int,
     n_jobs: int,
     overwrite: bool,
 ) -> tuple[Path, dict[Path, str]]:
     """Returns the report's path, and what was wrong with each file that was left out."""
     refuse_to_overwrite(output, [] if overwrite else _OUTPUTS, "pass --overwrite")
-    layout, given = (
-        None if plate_map is None else read_plate_map(plate_map),
-        None if model is None else RollAE._given_or_new(model, None, {}),
-    )
+    reading = {"plate_map": plate_map and read_plate_map(plate_map), "duration_s": duration_s, "n_wells": n_wells}
+    given = None if model is None else RollAE._given_or_new(model, None, {})
     bin_ms = resolve_bin_ms(bin_ms, given, DEFAULT_BIN_MS)
     output.mkdir(parents=True, exist_ok=True)
     files = list({path.resolve(): path for path in files}.values())
@@ -92,7 +92,7 @@ def run_screen(
     surveys = dict(
         zip(
             paths,
-            in_parallel((delayed(_survey)(path, layout, bin_ms) for path in files), n_jobs, "read plates", len(files)),
+            in_parallel((delayed(_survey)(path, reading, bin_ms) for path in files), n_jobs, "read plates", len(files)),
             strict=True,
         )
     )
@@ -103,11 +103,14 @@ def run_screen(
     for message in (message for survey in good.values() for message in survey.warnings):
         warnings.warn(message, stacklevel=2)
 
-    sources = {name: partial(_read_quietly, paths[name], layout) for name in good}
-    embeddings, fitted = embed_wells(sources, model=given, bin_ms=bin_ms, seed=seed, n_jobs=n_jobs, return_model=True)
     wells, metrics = (
         stack_plates(list(good), [getattr(survey, part) for survey in good.values()]) for part in ("wells", "metrics")
     )
+    treatments, controls = _treatments_and_controls(wells, control)
+    if control is not None and not controls.any():
+        raise ValueError(f"No well is treated with {control!r}. The treatments are {sorted(set(treatments) - {''})}.")
+    sources = {name: partial(_read_quietly, paths[name], reading) for name in good}
+    embeddings, fitted = embed_wells(sources, model=given, bin_ms=bin_ms, seed=seed, n_jobs=n_jobs, return_model=True)
 
     page = Page("spikelatent screen")
     page.section("Plates")
@@ -130,7 +133,6 @@ def run_screen(
         page.text(f"No test was made. {error}")
         warnings.warn(f"No hits were tested. {error}", stacklevel=2)
     page.section("Embeddings")
-    treatments, controls = _treatments_and_controls(wells, control)
     labels = treatments.mask(controls, "(controls)").replace("", "(not given)")
     page.figure("embeddings", widgets.plot_well_embeddings, embeddings, labels if labels.nunique() > 1 else None)
     page.table("embeddings", embeddings)
@@ -152,10 +154,10 @@ def run_screen(
     }
 
 
-def _read_quietly(path: Path, plate_map: pd.DataFrame | None) -> Any:
+def _read_quietly(path: Path, reading: dict[str, Any]) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the survey has given them
-        return read_plate(path, plate_map=plate_map)
+        return read_plate(path, **reading)
 
 
 def _leave_out_other_layouts(surveys: dict[str, _Survey], model: RollAE | None) -> None:
@@ -183,7 +185,7 @@ def _treatments_and_controls(wells: pd.DataFrame, control: str | None) -> tuple[
 
 def _add_hits(page: Page, embeddings: pd.DataFrame, wells: pd.DataFrame, control: str | None, by_plate: bool) -> None:
     treatments, controls = _treatments_and_controls(wells, control)
-    wells = wells.reindex(columns=["dose", "active"])
+    wells = wells.reindex(columns=["dose", "active", "empty"])
     used = ((treatments != "") | controls) & wells["active"].ne(False) & controls.groupby("plate").transform("any")
     if not (used & ~controls).any():
         raise ValueError(
@@ -208,6 +210,8 @@ def _add_hits(page: Page, embeddings: pd.DataFrame, wells: pd.DataFrame, control
             else ". Plates count as independent; for repeated recordings of a plate, use --hits-by-plate."
         )
     )
+    if n_silent := wells["empty"][used][controls].sum():
+        page.text(f"{n_silent} of {controls.sum()} controls have no spikes, so a hit may only mean a living culture.")
     page.table("hits", hits, opened=True)
     if treatments.nunique() <= _MAX_DRAWN_TREATMENTS:
         page.figure(

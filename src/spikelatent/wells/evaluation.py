@@ -1,5 +1,6 @@
 """The paper's analyses, on any table with a row for each well: embeddings, metrics or your own features."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +38,14 @@ def labels_for(features: Any, name: str, labels: Any) -> np.ndarray:
     return check_labels(name, labels, len(features))
 
 
+def named_wells(treatments: np.ndarray, is_control: Any = False) -> np.ndarray:
+    """Which wells have a treatment. A plate map leaves unused wells blank, and they must not pass for one."""
+    named = (np.char.strip(treatments.astype(str)) != "") | is_control
+    if not named.all():
+        warnings.warn(f"{np.sum(~named)} wells have a blank treatment, and are left out.", stacklevel=3)
+    return named
+
+
 def classify_wells(
     features: Any, labels: Any, groups: Any = None, *, n_jobs: int | None = None, seed: int = 0
 ) -> Decoding:
@@ -59,7 +68,12 @@ def classify_wells(
         With ``accuracy``, ``balanced_accuracy``, ``chance``, ``predictions`` and ``confusion``.
     """
     groups = None if groups is None else labels_for(features, "groups", groups)
-    return decode(features, labels_for(features, "labels", labels), groups, n_jobs=n_jobs, seed=seed)
+    labels = labels_for(features, "labels", labels)
+    if n_blank := np.sum(labels.astype(str) == ""):
+        warnings.warn(
+            f"{n_blank} wells have a blank label, and count as a class. Drop unused wells first.", stacklevel=2
+        )
+    return decode(features, labels, groups, n_jobs=n_jobs, seed=seed)
 
 
 @dataclass(frozen=True)
@@ -78,12 +92,11 @@ def cluster_treatments(features: Any, treatments: Any, *, n_components: int = 10
     TreatmentTree
         With ``distances`` and the average ``linkage``, for :func:`plot_treatment_tree`.
     """
-    treatments, values = (
-        labels_for(features, "treatments", treatments),
-        standardizer().fit_transform(feature_matrix(features)),
-    )
-    if len(set(treatments)) < 2:
-        raise ValueError(f"treatments must hold at least two different values, got only {treatments[0]!r}.")
+    treatments = labels_for(features, "treatments", treatments)
+    named = named_wells(treatments)
+    if len(set(treatments := treatments[named])) < 2:
+        raise ValueError(f"treatments must hold at least two different values, got {sorted(set(treatments.tolist()))}.")
+    values = standardizer().fit_transform(feature_matrix(features)[named])
     components = PCA(min(check_count("n_components", n_components), *values.shape), svd_solver="full").fit_transform(
         values
     )

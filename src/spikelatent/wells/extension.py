@@ -29,7 +29,7 @@ class ComputeWellEmbeddings(_WellExtension):
     Parameters
     ----------
     bin_ms : float, optional
-        By default the model's, or 100.
+        By default the model's, or 50.
     model : RollAE or path, optional
         A fitted model to apply. Without it, one is trained on this analyzer, and its embeddings are comparable with no
         other's; see :func:`embed_wells`.

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from ..core.checks import check_count, check_memory, check_number
 from ..core.decoding import feature_matrix, standardizer
-from .evaluation import labels_for
+from .evaluation import labels_for, named_wells
 
 _MIN_DOSES = 3
 
@@ -23,13 +23,11 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1.0)
 
 
-def _screen(
-    features: Any, treatments: Any, controls: Any, plates: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Standardized features, treatments, the mask of the controls, and plates."""
+def _screen(features: Any, treatments: Any, controls: Any, plates: Any) -> tuple[np.ndarray, ...]:
+    """Which rows are tested; and of those, the standardized features, treatments, mask of the controls, and plates."""
     treatments = labels_for(features, "treatments", treatments)
     is_control = treatments == controls if np.isscalar(controls) else labels_for(features, "controls", controls)
-    if is_control.dtype != bool or not 2 <= is_control.sum() < len(is_control):
+    if is_control.dtype != bool or not 2 <= is_control.sum() < (used := named_wells(treatments, is_control)).sum():
         raise ValueError(
             "controls must be the name of a treatment, or true or false for each well, and must leave at least "
             f"two controls and one treated well. The treatments are {sorted(set(treatments.tolist()))}."
@@ -37,12 +35,19 @@ def _screen(
     if plates is None and "plate" in getattr(getattr(features, "index", None), "names", ()):
         plates = "plate"
     plates = np.zeros(len(treatments)) if plates is None else labels_for(features, "plates", plates)
-    if bare := set(plates.tolist()) - set(plates[is_control].tolist()):
+    if bare := set(plates[used].tolist()) - set(plates[is_control].tolist()):
         raise ValueError(
             f"The plates {sorted(bare)} have no controls. Drop them, or pass plates= to group them with others."
         )
-    values = standardizer().fit_transform(feature_matrix(features))
-    return values / np.sqrt(values.shape[1]), treatments, is_control, plates
+    empty = getattr(features, "attrs", {}).get("empty")
+    if empty and (n_silent := features.index[is_control].isin(empty).sum()):
+        warnings.warn(
+            f"{n_silent} of {is_control.sum()} controls have no spikes, so a hit may only mean a living culture. Drop them, "
+            "or mark them as not active in the plate map.",
+            stacklevel=3,
+        )
+    values = standardizer().fit_transform(feature_matrix(features)[used])
+    return used, values / np.sqrt(values.shape[1]), treatments[used], is_control[used], plates[used]
 
 
 def find_hits(
@@ -76,9 +81,9 @@ def find_hits(
     Returns
     -------
     DataFrame
-        For each treatment ``n_wells``, ``distance``, ``p_value``, ``p_adjusted`` (Holm) and ``hit``.
+        For each treatment ``n_wells``, ``n_controls``, ``distance``, ``p_value``, ``p_adjusted`` (Holm) and ``hit``.
     """
-    values, treatments, is_control, plates = _screen(features, treatments, controls, plates)
+    _, values, treatments, is_control, plates = _screen(features, treatments, controls, plates)
     check_count("n_permutations", n_permutations)
     check_number("alpha", alpha, above=0, at_most=1)
     rng, rows = np.random.default_rng(seed), {}
@@ -105,6 +110,7 @@ def find_hits(
         energies = -np.einsum("pw,pw->p", weights @ cdist(values[wells], values[wells]), weights)
         rows[name] = {
             "n_wells": treated.sum(),
+            "n_controls": is_control[wells].sum(),
             "distance": energies[0],
             "p_value": np.mean(energies >= energies[0] - 1e-9),
         }
@@ -133,15 +139,14 @@ def dose_response(
     curves : DataFrame
         For each treatment with three or more doses: Spearman's ``correlation`` between dose and distance, its one-sided
         permutation ``p_value``, ``p_adjusted`` (Holm), and a Hill curve that rises from the controls' distance ``bottom``
-        to ``top``, with its ``ec50`` and ``slope``. The curve is NaN where ``p_value`` exceeds `alpha`, and an ``ec50`` at
-        the highest dose is only a lower bound.
+        to ``top``, with its ``ec50`` and ``slope``. The curve is NaN where ``p_adjusted`` exceeds `alpha`, and an ``ec50``
+        at the highest dose is only a lower bound.
     wells : DataFrame
         Each well's ``treatment``, ``dose``, ``control`` and ``distance``.
     """
-    values, treatments, is_control, plates = _screen(features, treatments, controls, plates)
-    doses = labels_for(
-        features, "doses", doses.fillna(-1) if isinstance(doses, pd.Series) else np.nan_to_num(doses, nan=-1)
-    )
+    used, values, treatments, is_control, plates = _screen(features, treatments, controls, plates)
+    doses = doses.fillna(-1) if isinstance(doses, pd.Series) else np.nan_to_num(doses, nan=-1)
+    doses = labels_for(features, "doses", doses)[used]
     if doses.dtype.kind not in "iuf" or np.any(doses[~is_control] < 0):
         raise ValueError("doses must be a number of at least 0 for every treated well.")
     distances = np.empty(len(values))
@@ -172,6 +177,7 @@ def dose_response(
         rows, orient="index", columns=["correlation", "p_value", "bottom", "top", "ec50", "slope"]
     )
     curves.insert(2, "p_adjusted", holm(curves["p_value"].to_numpy()))
+    curves.loc[curves["p_adjusted"] > alpha, ["top", "ec50", "slope"]] = np.nan
     columns = {
         "treatment": treatments,
         "dose": np.where(is_control, 0, doses),
@@ -179,7 +185,7 @@ def dose_response(
         "distance": distances,
     }
     return curves.rename_axis("treatment"), pd.DataFrame(
-        columns, index=features.index if isinstance(features, pd.DataFrame) else None
+        columns, index=features.index[used] if isinstance(features, pd.DataFrame) else None
     )
 
 

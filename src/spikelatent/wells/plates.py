@@ -20,7 +20,7 @@ from ..io.detect import is_deferred, open_plate
 from ..probes.wells import WellSites, channel_wells
 from .estimator import RollAE
 
-DEFAULT_BIN_MS = 100.0
+DEFAULT_BIN_MS = 50.0
 _MAX_TRAINING_WELLS, _MAX_TRAINING_BINS = 2000, 4096
 _SAME_SITE_UM = 2.0
 
@@ -109,7 +109,7 @@ def embed_wells(
     model : RollAE or path, optional
         A fitted model to apply. Without it, one is trained.
     bin_ms : float, optional
-        By default the model's, or 100.
+        By default the model's, or 50.
     seed : int, optional
     n_jobs : int, optional
         Plates at a time, through joblib.
