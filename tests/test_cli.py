@@ -63,38 +63,11 @@ def test_screen(tmp_path, capsys):
     assert main([*command, *good, "--n-wells", "6", "--output", str(tmp_path / "small")]) == 1
     assert "Check --n-wells" in capsys.readouterr().err
     embeddings = pd.read_csv(out / "embeddings.csv", index_col=[0, 1])
-    assert (
-        main(
-            [
-                "screen",
-                good[1],
-                "--quiet",
-                "--model",
-                str(out / "model.safetensors"),
-                "--output",
-                str(out),
-                "--overwrite",
-            ]
-        )
-        == 0
-    )
+    again = ["--model", str(out / "model.safetensors"), "--output", str(out), "--overwrite"]
+    assert main(["screen", good[1], "--quiet", *again]) == 0
     pd.testing.assert_frame_equal(pd.read_csv(out / "embeddings.csv", index_col=[0, 1]), embeddings.loc[["plate1"]])
     assert not (out / "hits.csv").exists()
-    assert (
-        main(
-            [
-                *command,
-                *good,
-                "--hits-by-plate",
-                "--model",
-                str(out / "model.safetensors"),
-                "--output",
-                str(out),
-                "--overwrite",
-            ]
-        )
-        == 0
-    )
+    assert main([*command, *good, "--hits-by-plate", *again]) == 0
     assert len(pd.read_csv(out / "hits.csv")) == 6
 
 

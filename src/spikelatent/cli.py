@@ -13,7 +13,8 @@ from typing import Any, NoReturn
 from spikeinterface.core import set_global_job_kwargs
 
 from .reports.demo import run_demo
-from .reports.screen import run_screen, with_path
+from .reports.screen import run_screen
+from .wells.plates import DEFAULT_BIN_MS
 
 _FAILED, _MISUSED, _PARTLY_DONE, _INTERRUPTED = 1, 2, 3, 130
 
@@ -55,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     screen.add_argument(
         "--hits-by-plate", action="store_true", help="test each file apart, as repeated recordings of one plate need"
     )
-    screen.add_argument("--bin-ms", type=float, metavar="MS", help="default: the model's, or 50")
+    screen.add_argument("--bin-ms", type=float, metavar="MS", help=f"default: the model's, or {DEFAULT_BIN_MS:g}")
     screen.add_argument("--duration-s", type=float, metavar="S", help="of every recording; default: from each file")
     screen.add_argument("--n-wells", type=int, metavar="N", help="of every plate; default: from each file")
     screen.add_argument(
@@ -74,7 +75,7 @@ def _say(kind: str, message: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
     set_global_job_kwargs(progress_bar=not options.pop("quiet"))
-    skipped: dict[Path, str] = {}
+    skipped: list[str] = []
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
@@ -94,7 +95,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return _INTERRUPTED
-    for path, problem in skipped.items():
-        _say("skipped", with_path(path, problem))
+    for problem in skipped:
+        _say("skipped", problem)
     print(f"Wrote {report}")
     return _PARTLY_DONE if skipped else 0

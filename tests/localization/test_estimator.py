@@ -145,7 +145,7 @@ def test_dead_channels_are_unobserved(truth, localizer, fill):
     traces[:, dead] = fill
     found = localizer.transform(with_traces(truth.recording, traces), truth.peaks)
     named = localizer.transform(truth.recording, truth.peaks, dead_channel_ids=dead)
-    for field in ("x", "y", "z", "x_std", "y_std"):  # the measured noise level differs a little
+    for field in ("x", "y", "z", "x_std", "y_std", "z_std"):  # the measured noise level differs a little
         np.testing.assert_allclose(found[field], named[field], atol=0.2)
     assert errors(found, truth).mean() < 6
 

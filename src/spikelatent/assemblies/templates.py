@@ -94,6 +94,9 @@ class Search:
         density = ndimage.convolve1d(delays, grid.kernel, axis=1, mode="constant")
         return np.log1p(density * (chance / (silent * self.rates))[:, None]), float(np.log(silent).sum())
 
+    def _filter_of(self, guess: Guess) -> tuple[np.ndarray, float]:
+        return self.matched_filter(self.posterior(guess)[0], chance_of(guess), self.grids[guess.jitter])
+
     def scan(self, filters: np.ndarray, offset: float, grid: Grid) -> np.ndarray:
         return _scan(grid.steps, self.raster.units, self.weights, filters, grid.n_steps) + offset
 
@@ -107,7 +110,7 @@ class Search:
         for round_ in range(_N_ROUNDS):
             grid, n_events = self.grids[guess.jitter], len(guess.times)
             kept = replace(guess, times=rng.permutation(guess.times)[n_events // 3 :])
-            scores = self.scan(*self.matched_filter(self.posterior(kept)[0], _CHANCES[guess.chance], grid), grid)
+            scores = self.scan(*self._filter_of(kept), grid)
             found = separated_peaks(scores, np.rint(kept.times / grid.step).astype("int64"), grid.half)
             # A lone window is too weak a template to pass the threshold, so the first rounds take its best matches.
             n_forced = (
@@ -141,7 +144,7 @@ class Search:
     def halves(self, guess: Guess) -> list[Guess]:
         """The events in two groups that differ most in which units take part; none if a group would be too small."""
         grid, taking_part = self.grids[guess.jitter], np.zeros((len(guess.times), self.raster.n_units))
-        filters, _ = self.matched_filter(self.posterior(guess)[0], chance_of(guess), grid)
+        filters, _ = self._filter_of(guess)
         for row, time in zip(taking_part, guess.times, strict=True):
             near, gains = self.gains(filters, grid, round(time / grid.step))
             np.maximum.at(row, self.raster.units[near], -np.expm1(-gains))
@@ -169,7 +172,7 @@ class Search:
 
     def explain_all(self, guess: Guess) -> None:
         grid = self.grids[guess.jitter]
-        filters, _ = self.matched_filter(self.posterior(guess)[0], chance_of(guess), grid)
+        filters, _ = self._filter_of(guess)
         for time in guess.times:
             self.explain(filters, grid, round(time / grid.step))
 

@@ -139,11 +139,10 @@ class Table:
     def _parse(self, types: dict[int, str]) -> pd.DataFrame:
         # Naming the columns keeps short rows, such as settings that outlast the spikes, from setting the width.
         names = range(len(self.keys))
+        blank_rows = b"\n\n" if len(self.head) < _HEAD_ROWS else b""  # pandas fails on a header with no row under it
         try:
             frame = pd.read_csv(
-                io.BytesIO(
-                    self.content + b"\n\n" if len(self.head) < _HEAD_ROWS else self.content
-                ),  # pandas fails on no rows
+                io.BytesIO(self.content + blank_rows),
                 sep=self.delimiter,
                 header=0 if self.header_row >= 0 else None,
                 names=names,

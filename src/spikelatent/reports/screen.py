@@ -61,10 +61,6 @@ def _survey(path: Path, reading: dict[str, Any], bin_ms: float) -> _Survey:
         return _Survey(problem=" ".join(str(error).split()) or type(error).__name__)
 
 
-def with_path(path: Path, problem: str) -> str:
-    return problem if str(path) in problem else f"{path}: {problem}"
-
-
 def run_screen(
     files: list[Path],
     output: Path,
@@ -79,7 +75,7 @@ def run_screen(
     seed: int,
     n_jobs: int,
     overwrite: bool,
-) -> tuple[Path, dict[Path, str]]:
+) -> tuple[Path, list[str]]:
     """Returns the report's path, and what was wrong with each file that was left out."""
     refuse_to_overwrite(output, [] if overwrite else _OUTPUTS, "pass --overwrite")
     reading = {"plate_map": plate_map and read_plate_map(plate_map), "duration_s": duration_s, "n_wells": n_wells}
@@ -98,8 +94,10 @@ def run_screen(
     )
     _leave_out_other_layouts(surveys, given)
     good = {name: survey for name, survey in surveys.items() if not survey.problem}
+    problems = {paths[name]: survey.problem for name, survey in surveys.items() if survey.problem}
+    skipped = [problem if str(path) in problem else f"{path}: {problem}" for path, problem in problems.items()]
     if not good:
-        raise ValueError(f"No plate could be used. {with_path(files[0], next(iter(surveys.values())).problem)}")
+        raise ValueError(f"No plate could be used. {skipped[0]}")
     for message in (message for survey in good.values() for message in survey.warnings):
         warnings.warn(message, stacklevel=2)
 
@@ -128,7 +126,7 @@ def run_screen(
     page.table("wells", wells)
     page.section("Hits")
     try:
-        _add_hits(page, embeddings, wells, control, hits_by_plate)
+        _add_hits(page, embeddings, wells, treatments, controls, hits_by_plate)
     except ValueError as error:
         page.text(f"No test was made. {error}")
         warnings.warn(f"No hits were tested. {error}", stacklevel=2)
@@ -149,9 +147,7 @@ def run_screen(
     fitted.save(output / MODEL_NAME)
     for name in {"hits.csv", "dose_response.csv"} - set(page.tables):  # an earlier run's would pass for this one's
         (output / name).unlink(missing_ok=True)
-    return page.write(output, overwrite), {
-        paths[name]: survey.problem for name, survey in surveys.items() if survey.problem
-    }
+    return page.write(output, overwrite), skipped
 
 
 def _read_quietly(path: Path, reading: dict[str, Any]) -> Any:
@@ -183,8 +179,14 @@ def _treatments_and_controls(wells: pd.DataFrame, control: str | None) -> tuple[
     return treatments, treatments.str.lower().isin(_CONTROL_NAMES) | wells["control"].eq(True)
 
 
-def _add_hits(page: Page, embeddings: pd.DataFrame, wells: pd.DataFrame, control: str | None, by_plate: bool) -> None:
-    treatments, controls = _treatments_and_controls(wells, control)
+def _add_hits(
+    page: Page,
+    embeddings: pd.DataFrame,
+    wells: pd.DataFrame,
+    treatments: pd.Series,
+    controls: pd.Series,
+    by_plate: bool,
+) -> None:
     wells = wells.reindex(columns=["dose", "active", "empty"])
     used = ((treatments != "") | controls) & wells["active"].ne(False) & controls.groupby("plate").transform("any")
     if not (used & ~controls).any():
