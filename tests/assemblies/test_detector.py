@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import spikelatent as sl
-from spikelatent.assemblies import discovery, network, templates
+from spikelatent.assemblies import discovery, published, spike_network, templates
 from spikelatent.assemblies.raster import Raster
 
 SMALL = {"n_sequences": 2, "n_members": 40, "period_bins": 220, "jitter_bins": 4}
@@ -112,12 +112,12 @@ def test_graphs_are_the_papers_sums_over_pairs_of_spikes():
         torch.randn(len(lags), 3),
     )
     np.testing.assert_allclose(
-        network.window_graph(raster.bins, raster.units, 7.0)[1], owners.T @ edges @ owners, rtol=1e-5
+        published.window_graph(raster.bins, raster.units, 7.0)[1], owners.T @ edges @ owners, rtol=1e-5
     )
-    earlier, later = network.decayed_sums(states, torch.tensor(raster.bins), 60, 7.0)
+    earlier, later = spike_network.decayed_sums(states, torch.tensor(raster.bins), 60, 7.0)
     np.testing.assert_allclose(earlier, edges.T @ states.numpy(), atol=1e-4)
     np.testing.assert_allclose(later, edges @ states.numpy(), atol=1e-4)
-    assert sum(weight.numel() for weight in network.WindowNetwork(452, 6).parameters()) == 4520 + 110 + 110 + 66
+    assert sum(weight.numel() for weight in published.WindowNetwork(452, 6).parameters()) == 4520 + 110 + 110 + 66
 
 
 def test_support_and_scan_are_their_sums():

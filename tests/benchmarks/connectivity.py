@@ -10,7 +10,7 @@ from torch_geometric.nn import SimpleConv
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
 import spikelatent as sl
-from spikelatent.connectivity import layers, network
+from spikelatent.connectivity import factors, published
 from spikelatent.core.decoding import decode
 
 from .common import data_path, main, show, timed
@@ -140,10 +140,10 @@ def speed():
         show([{"windows": n_windows, "epoch_s": timed(sl.TAVRNN(max_epochs=1).fit, long)[1]}])
     seconds = timed(sl.TAVRNN(max_epochs=1).fit, simulated(4000, n_windows=19, n_bins=200, seed=0)[1])[1]
     show([{"units": 4000, "epoch_s": seconds, "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}])
-    with mock.patch.object(network, "NormalizedAdjacency", EdgeListAdjacency):
+    with mock.patch.object(published, "NormalizedAdjacency", EdgeListAdjacency):
         slow_s = epoch_s(sl.TAVRNN.published, 1)
     show([{"model": "published", "edge_list_epoch_s": slow_s, "ratio": slow_s / row["published_epoch_s"]}])
-    with mock.patch.object(layers, "propagate", weights_as_edge_list):
+    with mock.patch.object(factors, "propagate", weights_as_edge_list):
         slow_s = epoch_s(sl.TAVRNN, 1)
     show([{"model": "default", "edge_list_epoch_s": slow_s, "ratio": slow_s / row["default_epoch_s"]}])
 

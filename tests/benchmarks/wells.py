@@ -123,7 +123,7 @@ def speed():
     """the published encoder against passing each shift, reading against pandas, and a fit of 8,000 wells"""
     wells = sl.simulate_wells(1, 1200, seed=0)
     model = sl.RollAE.published(max_epochs=0, random_state=0).fit(wells.counts, positions=wells.positions)
-    network = restore_network(model._builder_for(model.assumptions_), model.weights_, "cpu")
+    network = restore_network(model._builder(model.assumptions_), model.weights_, "cpu")
     fast, fast_s = timed(model.transform, wells.counts)
 
     def each_shift(index):

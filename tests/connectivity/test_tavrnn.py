@@ -4,7 +4,7 @@ import torch
 from torch_geometric.nn import GCNConv
 
 import spikelatent as sl
-from spikelatent.connectivity import fitting, layers
+from spikelatent.connectivity import factors, layers, published
 
 
 def graphs_of(counts):
@@ -59,10 +59,8 @@ def test_change_marks_a_reorganization_and_windows_decode_it():
 def test_every_parameter_gets_a_gradient(make, ablation):
     model = make(max_epochs=1, random_state=0, **ablation).fit([SMALL, SMALL[:3]])
     layers = model._prepared(SMALL)[0].requires_grad_().train()
-    steps = list(fitting.run(layers, SMALL))
-    sum(
-        layers.loss(step, window, steps[index - 1][1] if index else None) for index, (window, step) in enumerate(steps)
-    ).backward()
+    steps = list(layers.run(SMALL))
+    sum(layers.loss(step, steps[index - 1] if index else None) for index, step in enumerate(steps)).backward()
     assert [name for name, weight in layers.named_parameters() if weight.grad is None or not weight.grad.any()] == []
 
 
@@ -81,7 +79,7 @@ def test_dense_layer_is_torch_geometrics_gcn():
     theirs.lin.weight.data = ours.neighbours.weight.data
     with_global = torch.nn.functional.pad(edges, (0, 1, 0, 1), value=True).fill_diagonal_(False)
     torch.testing.assert_close(
-        ours(states, layers.NormalizedAdjacency(edges, True)), theirs(states, with_global.nonzero().T)
+        ours(states, published.NormalizedAdjacency(edges, True)), theirs(states, with_global.nonzero().T)
     )
 
 
@@ -89,10 +87,10 @@ def test_losses_are_their_formulas():
     weights, sources = torch.tensor(SMALL.weights[0]), 0.4 * torch.randn(14, 3)
     off_diagonal, centring = ~torch.eye(14, dtype=bool), torch.eye(14) - 1 / 14
     centred = 2 * centring @ (weights + weights[off_diagonal].mean() * torch.eye(14)) @ centring
-    graph, products = layers.CentredWeights(weights, torch.tensor(2.0), True), sources @ sources.T
+    graph, products = factors.CentredWeights(weights, torch.tensor(2.0), True), sources @ sources.T
     torch.testing.assert_close(graph.among_units(sources), centred @ sources)
     literal = (centred - products)[off_diagonal].square().sum()
-    torch.testing.assert_close(layers.squared_residual(sources, graph), literal)
+    torch.testing.assert_close(factors.squared_residual(sources, graph), literal)
 
 
 def test_fast_likelihood_and_propagation_have_the_literal_values_and_gradients():
@@ -100,7 +98,7 @@ def test_fast_likelihood_and_propagation_have_the_literal_values_and_gradients()
     edges, chances = upper | upper.T, (sources @ sources.T).sigmoid()
     pairs = [
         (
-            layers.edge_cross_entropy(sources, edges),
+            published.edge_cross_entropy(sources, edges),
             -torch.where(edges, chances, 1 - chances).log()[~torch.eye(300, dtype=bool)].sum(),
         ),
         (layers.propagate(edges.double(), sources).sin().sum(), (edges.double() @ sources).sin().sum()),
@@ -114,7 +112,7 @@ def test_fast_likelihood_and_propagation_have_the_literal_values_and_gradients()
 
 def test_gru_and_attention_are_their_equations():
     graph, inputs, state = (
-        layers.NormalizedAdjacency(torch.tensor(SMALL.edges[0]), True),
+        published.NormalizedAdjacency(torch.tensor(SMALL.edges[0]), True),
         torch.randn(15, 2),
         torch.randn(15, 3),
     )

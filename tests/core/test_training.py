@@ -3,6 +3,7 @@ import torch
 from spikeinterface.core import set_global_job_kwargs
 
 from spikelatent.core.training import Descent, resolve_device, train
+from spikelatent.core.types import Training
 
 
 def test_early_stopping_restores_the_best_weights(capsys):
@@ -14,16 +15,14 @@ def test_early_stopping_restores_the_best_weights(capsys):
         yield {"loss": 0.0}
 
     set_global_job_kwargs(progress_bar=True)
-    history = train(
-        network, run_epoch, max_epochs=9, description="bar", validation_loss=lambda: next(losses), patience=2
-    )
+    history = train(network, run_epoch, Training(9, 0.1, 2, "cpu", 0), "bar", lambda: next(losses))
     assert history["validation_loss"] == [3, 1, 2, 2]
     assert network.bias.item() == 2
     assert "bar" in capsys.readouterr().err
 
 
 def test_no_bar_unless_asked(capsys):
-    train(torch.nn.Linear(1, 1), lambda: [{"loss": 0.0}], max_epochs=1, description="bar")
+    train(torch.nn.Linear(1, 1), lambda: [{"loss": 0.0}], Training(1, 0.1, None, "cpu", 0), "bar")
     assert capsys.readouterr().err == ""
 
 

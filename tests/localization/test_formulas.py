@@ -6,9 +6,9 @@ import torch
 from scipy import optimize, stats
 from spikeinterface.sortingcomponents.peak_localization import localize_peaks
 
-from spikelatent.localization import hmc, network
-from spikelatent.localization.inference import activate
-from spikelatent.localization.source_model import RELATIVE_ERROR, SOURCE_MODELS
+from spikelatent.localization import hmc, measured, network
+from spikelatent.localization.measured_reader import RELATIVE_ERROR, SmoothedReader
+from spikelatent.localization.published_reader import WaveformReader
 
 from .helpers import errors
 
@@ -30,14 +30,14 @@ def test_misfit_is_the_gaussian_likelihood_at_the_best_amplitude():
     )
     variances, axes = np.linalg.eigh(noise)
     shape = network.footprint(torch.tensor(source[None]), torch.tensor(OFFSETS[None]), torch.ones(1, 9), 20)
-    misfit = network.profiled_misfit(
+    misfit = measured.profiled_misfit(
         torch.tensor(amplitudes[None]), shape, torch.tensor(axes[None]), torch.tensor(variances[None])
     )
     assert misfit.item() == pytest.approx(best.fun, rel=1e-4)
 
 
 def test_kl_divergence():
-    model, normal = SOURCE_MODELS["measured"], torch.distributions.Normal
+    model, normal = SmoothedReader.source, torch.distributions.Normal
     mean, std = torch.tensor([[3.0, -9.0, 30.0]]), torch.tensor([[2.0, 5.0, 11.0]])
     prior = normal(torch.tensor(model.prior_mean_um), torch.tensor(model.prior_std_um))
     assert network.kl_from_prior(mean, std, model).item() == pytest.approx(
@@ -62,20 +62,21 @@ def test_sampler_potential_is_equation_1_with_the_amplitude_integrated_out():
     np.testing.assert_allclose(fast(first)[1], optimize.approx_fprime(first, literal, 1e-5), rtol=1e-2)
 
 
-@pytest.mark.parametrize("published", [False, True])
-def test_exported_weights_compute_what_the_network_does(published):
-    encoder, inputs = network.Encoder(7, (9, 5), (0, 0, 20), published), torch.randn(50, 7)
+@pytest.mark.parametrize("reader", [SmoothedReader, WaveformReader])
+def test_exported_weights_compute_what_the_network_does(reader):
+    encoder, inputs = network.Encoder(7, (9, 5), (0, 0, 20), reader.network_class().activation), torch.randn(50, 7)
     encoder(3 * inputs + 1)
     weights, hidden = encoder.export(), inputs.numpy()
     for index in range(3):
-        hidden = (activate(hidden, published) if index else hidden) @ weights[f"weight_{index}"] + weights[
-            f"bias_{index}"
-        ]
+        hidden = (reader.activate(hidden) if index else hidden) @ weights[f"weight_{index}"] + weights[f"bias_{index}"]
     np.testing.assert_allclose(hidden, encoder.layers(inputs).detach(), atol=1e-5)
 
 
 def test_reader_filters_the_traces(truth, localizer):
-    reader, traces = localizer._bind(truth.recording, None).reader, truth.recording.get_traces()
+    reader, traces = (
+        localizer.design().bind(localizer.fitted, truth.recording, None).reader,
+        truth.recording.get_traces(),
+    )
     sample, channel = truth.peaks[["sample_index", "channel_index"]][10]
     channels = reader.neighbourhoods.channels[channel]
     window = ((traces - reader.levels.baselines) * reader.levels.scales)[sample - reader.n_before :][
@@ -88,7 +89,7 @@ def test_reader_filters_the_traces(truth, localizer):
 def test_vae_posterior_agrees_with_the_sampler(truth, located):
     sampled, amortized = localize_peaks(truth.recording, truth.peaks[:200], method="hmc"), located[:200]
     assert np.median(np.hypot(sampled["x"] - amortized["x"], sampled["y"] - amortized["y"])) < 2.5
-    floor = SOURCE_MODELS["measured"].mismatch_um
+    floor = SmoothedReader.source.mismatch_um
     for name in ("x_std", "y_std"):
         ratio = np.sqrt((amortized[name] ** 2 - floor**2) / (sampled[name] ** 2 - floor**2))
         assert 0.6 < np.median(ratio) < 1.4

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import spikelatent as sl
 from spikelatent.core.training import restore_network
-from spikelatent.wells.network import assignment_loss
+from spikelatent.wells.published import assignment_loss
 
 WELLS = sl.simulate_wells(n_per_class=2, n_bins=45, seed=0)
 PERMUTATIONS = sl.find_symmetries(WELLS.positions)[0]
@@ -58,7 +58,7 @@ def test_fast_embedding_is_the_mean_over_the_set():
     model = sl.RollAE.published(n_components=8, max_epochs=1, shift_rate=1.0, random_state=0).fit(
         WELLS.counts, positions=WELLS.positions
     )
-    network = restore_network(model._builder_for(model.assumptions_), model.weights_, "cpu")
+    network = restore_network(model._builder(model.assumptions_), model.weights_, "cpu")
     raster = network.normalized(torch.tensor(WELLS.counts[3]).float())
     members = torch.tensor(orbit(raster.numpy()))
     np.testing.assert_allclose(model.transform(WELLS.counts)[3], network.encoder(members).mean(dim=0), atol=1e-6)

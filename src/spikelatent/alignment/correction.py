@@ -11,12 +11,12 @@ import torch
 from torch import nn
 
 from ..core.training import Descent
+from .groups import assign_groups
 
 _CURVE_KNOTS = (-1.0, -0.5, 0.0, 0.5, 1.0, 2.0)
 _N_FILTER_KNOTS, _MAX_DELAY_SHARE, _N_DELAYS = 8, 0.1, 41
 _BATCH_SIZE, _N_ROUNDS, _N_STEPS, _MAX_CELLS = 256, 3, 60, 4000
 _RATE_IN_TIME, _AFFINE_RATE, _AFFINE_PENALTY = 0.03, 0.005, 1.0
-_SHRINKAGE = 0.3
 
 
 @dataclass(frozen=True)
@@ -79,18 +79,6 @@ def energy_distance(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
     """Up to the term in `second` alone."""
     within = torch.cdist(first, first).sum() / max(len(first) * (len(first) - 1), 1)
     return 2 * torch.cdist(first, second).mean() - within
-
-
-def assign_groups(points: np.ndarray, known_points: np.ndarray, known_groups: np.ndarray) -> np.ndarray:
-    """Each point's likeliest group, with equal priors and a shared covariance."""
-    present = np.unique(known_groups)
-    means = np.array([known_points[known_groups == group].mean(axis=0) for group in present])
-    residuals = known_points - means[np.searchsorted(present, known_groups)]
-    covariance = residuals.T @ residuals / len(residuals)
-    directions = np.linalg.solve(
-        covariance + (_SHRINKAGE * np.trace(covariance) / len(covariance) + 1e-9) * np.eye(len(covariance)), means.T
-    )
-    return present[(points @ directions - 0.5 * np.sum(means.T * directions, axis=0)).argmax(axis=1)]
 
 
 def fit_correction(

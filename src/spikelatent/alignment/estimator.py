@@ -2,10 +2,12 @@
 
 import copy
 import warnings
-from typing import Any, Self
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..core.checks import (
     check_array,
@@ -15,9 +17,12 @@ from ..core.checks import (
     check_memory,
     check_number,
     check_sizes,
-    resolve_seed,
 )
-from ..core.estimator import Estimator
+from ..core.estimator import Estimator, check_fitted
+from ..core.types import Fit, Json, Weights
+
+if TYPE_CHECKING:
+    from .network import AdversarialModel
 
 MIN_CELLS = 10
 _MAX_UNMATCHED_SHARE = 0.2
@@ -28,7 +33,7 @@ class AlignmentWarning(UserWarning):
     """Alignment may be erasing real differences between sessions."""
 
 
-def known_labels(y: Any, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
+def known_labels(y: ArrayLike | None, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
     """Labels, and which are known: -1, None, NaN and "" are not, and all become None."""
     labels = np.full(n_cells, None) if y is None else np.array(y, dtype=object)
     if labels.shape != (n_cells,):
@@ -156,7 +161,7 @@ class RAVE(Estimator):
     def sessions_(self) -> np.ndarray:
         return np.array(self.assumptions_["sessions"])
 
-    def fit(self, x: Any, y: Any = None, *, sessions: Any) -> Self:
+    def fit(self, x: ArrayLike, y: ArrayLike | None = None, *, sessions: ArrayLike) -> Self:
         """Train on the cells of two or more sessions.
 
         Parameters
@@ -167,9 +172,9 @@ class RAVE(Estimator):
         sessions : array-like
             Each cell's session. Names are kept as text.
         """
-        from .fitting import Pipeline
+        from .network import Cells
 
-        self._check_parameters()
+        self.check_parameters()
         x = self._responses(x)
         names, codes, sizes = np.unique(
             check_labels("sessions", sessions, len(x)).astype(str), return_inverse=True, return_counts=True
@@ -194,70 +199,53 @@ class RAVE(Estimator):
             "reference": int(np.lexsort((-sizes, -np.bincount(codes, known)))[0]),
             "temporal": _is_time_course(x) if self.temporal is None else self.temporal and x.shape[1] > 1,
         }
-        pipeline = Pipeline(self, {"moments": np.array([x.mean(dtype="float64"), x.std() or 1.0])}, assumptions)
-        self.history_, unmatched = pipeline.fit(
-            x, pd.Index(classes, dtype=object).get_indexer(labels), codes, resolve_seed(self.random_state)
-        )
-        self.weights_, self.assumptions_ = pipeline.weights, assumptions
-        self._warn_of({names[code]: share for code, share in unmatched.items()})
-        return self
+        model = self._model({"moments": np.array([x.mean(dtype="float64"), x.std() or 1.0])}, assumptions)
+        history = model.fit(Cells(x, codes, pd.Index(classes, dtype=object).get_indexer(labels)))
+        _warn_of_unmatched(model)
+        return self._keep(Fit(model.weights, assumptions, history))
 
-    def with_session(self, x: Any, session: Any) -> Self:
+    def with_session(self, x: ArrayLike, session: Hashable) -> Self:
         """A copy that also knows a new session, whose cells are `x`. Only its correction is trained, so no other cell moves."""
-        from ..core.training import seeded
-        from .fitting import Pipeline
-
-        self._check_fitted()
-        x, model, seed = (
-            self._responses(x, self.assumptions_["n_features"]),
-            copy.copy(self),
-            resolve_seed(self.random_state),
-        )
+        check_fitted(self)
+        x = self._responses(x, self.assumptions_["n_features"])
         if str(session) in self.assumptions_["sessions"] or len(x) < MIN_CELLS:
             raise ValueError(
                 f"A new session needs a name other than {self.assumptions_['sessions']} and {MIN_CELLS} cells; "
                 f"got {session!r} and {len(x)}."
             )
-        model.weights_, model.assumptions_ = (
-            dict(self.weights_),
-            self.assumptions_ | {"sessions": [*self.assumptions_["sessions"], str(session)]},
-        )
-        if self.informed:
-            with seeded(seed, n_threads=1):
-                share = Pipeline(model, model.weights_, model.assumptions_).learn_correction(
-                    len(self.sessions_), x, np.full(len(x), -1), seed
-                )
-            model._warn_of({session: share})
-        return model
+        assumptions = self.assumptions_ | {"sessions": [*self.assumptions_["sessions"], str(session)]}
+        model, extended = self._model(dict(self.weights_), assumptions), copy.copy(self)
+        model.add_session(len(self.sessions_), x)
+        _warn_of_unmatched(model)
+        extended.weights_, extended.assumptions_ = model.weights, assumptions
+        return extended
 
-    def transform(self, x: Any, *, sessions: Any) -> np.ndarray:
+    def transform(self, x: ArrayLike, *, sessions: ArrayLike) -> np.ndarray:
         """(cells, n_components) embeddings. `sessions` has each cell's session, or is one name for all."""
         return self._apply(x, sessions, "embeddings")
 
-    def reconstruct(self, x: Any, *, sessions: Any) -> np.ndarray:
+    def reconstruct(self, x: ArrayLike, *, sessions: ArrayLike) -> np.ndarray:
         """(cells, features) corrected and denoised responses; if `informed`, as the reference session would give them."""
         return self._apply(x, sessions, "responses")
 
-    def predict_proba(self, x: Any, *, sessions: Any) -> np.ndarray:
+    def predict_proba(self, x: ArrayLike, *, sessions: ArrayLike) -> np.ndarray:
         """(cells, types) probabilities, in the order of ``classes_``."""
-        self._check_fitted()
+        check_fitted(self)
         if len(self.classes_) == 0:
             raise ValueError("This model was fitted without labels, so it predicts no types. Fit it with y.")
         return self._apply(x, sessions, "probabilities")
 
-    def predict(self, x: Any, *, sessions: Any) -> np.ndarray:
+    def predict(self, x: ArrayLike, *, sessions: ArrayLike) -> np.ndarray:
         """Each cell's likeliest type."""
         probabilities = self.predict_proba(x, sessions=sessions)
         return self.classes_[probabilities.argmax(axis=1)]
 
-    def fit_transform(self, x: Any, y: Any = None, *, sessions: Any) -> np.ndarray:
+    def fit_transform(self, x: ArrayLike, y: ArrayLike | None = None, *, sessions: ArrayLike) -> np.ndarray:
         """Train, and embed the same cells."""
         return self.fit(x, y, sessions=sessions).transform(x, sessions=sessions)
 
-    def _apply(self, x: Any, sessions: Any, output: str) -> np.ndarray:
-        from .fitting import Pipeline
-
-        self._check_fitted()
+    def _apply(self, x: ArrayLike, sessions: ArrayLike, output: str) -> np.ndarray:
+        check_fitted(self)
         x = self._responses(x, self.assumptions_["n_features"])
         names = check_labels(
             "sessions", np.full(len(x), sessions) if np.ndim(sessions) == 0 else sessions, len(x)
@@ -268,29 +256,36 @@ class RAVE(Estimator):
                 f"The model knows the sessions {self.sessions_.tolist()}, and not {str(names[codes.argmin()])!r}. "
                 "Add it with with_session()."
             )
-        return Pipeline(self, self.weights_, self.assumptions_).apply(x, codes, output)
+        return self._model(self.weights_, self.assumptions_).apply(x, codes, output)
 
-    def _responses(self, x: Any, n_features: int | None = None) -> np.ndarray:
+    def _responses(self, x: ArrayLike, n_features: int | None = None) -> np.ndarray:
         x = check_array("x", x, ("cells", "features")).astype("float32", copy=False)
         if n_features not in (None, x.shape[1]):
             raise ValueError(
                 f"x has {x.shape[1]} features, and the model was fitted on {n_features}. Use the same stimulus "
                 "and bins."
             )
-        return zscore_rows(x) if self.zscore else x
+        return as_read(self, x)
 
-    def _warn_of(self, unmatched: dict[Any, float]) -> None:
-        if doubtful := [f"{name} ({share:.0%})" for name, share in unmatched.items() if share > _MAX_UNMATCHED_SHARE]:
-            warnings.warn(
-                "Many cells have no counterpart between the session "
-                f"{self.sessions_[self.assumptions_['reference']]} and "
-                f"{', '.join(doubtful)}. If these hold different kinds of cells, aligning them erases that difference.",
-                AlignmentWarning,
-                stacklevel=3,
-            )
+    def _model(self, weights: Weights, assumptions: Json) -> "AdversarialModel":
+        from .corrected import CorrectedAutoencoder
+        from .network import Design
+        from .published import AdversarialAutoencoder
 
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
+        design = Design(
+            self.n_components,
+            tuple(self.hidden_sizes),
+            self.dropout,
+            self.balance_types,
+            self.adversary_weight,
+            self.adversary_steps,
+            self.adversary_learning_rate,
+            self._training(),
+        )
+        return (CorrectedAutoencoder if self.informed else AdversarialAutoencoder)(design, weights, assumptions)
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
         check_count("n_components", self.n_components)
         check_count("adversary_steps", self.adversary_steps)
         check_sizes("hidden_sizes", self.hidden_sizes)
@@ -299,6 +294,24 @@ class RAVE(Estimator):
         check_number("adversary_learning_rate", self.adversary_learning_rate, above=0)
         for name in ("informed", "balance_types", "zscore", *["temporal"] * (self.temporal is not None)):
             check_flag(name, getattr(self, name))
+
+
+def as_read(model: RAVE, x: np.ndarray) -> np.ndarray:
+    """The responses as the model reads them."""
+    return zscore_rows(x) if model.zscore else x
+
+
+def _warn_of_unmatched(model: "AdversarialModel") -> None:
+    names = model.assumptions["sessions"]
+    if doubtful := [
+        f"{names[code]} ({share:.0%})" for code, share in model.unmatched.items() if share > _MAX_UNMATCHED_SHARE
+    ]:
+        warnings.warn(
+            f"Many cells have no counterpart between the session {names[model.assumptions['reference']]} and "
+            f"{', '.join(doubtful)}. If these hold different kinds of cells, aligning them erases that difference.",
+            AlignmentWarning,
+            stacklevel=3,
+        )
 
 
 def _is_time_course(x: np.ndarray) -> bool:

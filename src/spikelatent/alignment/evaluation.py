@@ -16,7 +16,7 @@ from sklearn.model_selection import ParameterSampler
 from ..core.checks import check_array, check_choice, check_count, check_labels
 from ..core.decoding import Decoding
 from ..core.progress import in_parallel
-from .estimator import MIN_CELLS, RAVE, known_labels, zscore_rows
+from .estimator import MIN_CELLS, RAVE, as_read, known_labels, zscore_rows
 
 _MAX_FOREST_CELLS, _N_TREES, _LEAF_SIZES, _N_SEEDS = 3000, 60, (1, 10), 3
 _SEARCH_SPACE = {
@@ -143,7 +143,7 @@ def before_and_after(
     model: RAVE, x: np.ndarray, y: Any, sessions: np.ndarray, test: np.ndarray, expected: Any, seed: int
 ) -> pd.DataFrame:
     """The scores of the responses as the model reads them, of the linear baseline, and of the model's embeddings."""
-    x = model._responses(x)
+    x = as_read(model, x)
     linear = correct_linearly(x, sessions, fit_on=~test)
     versions = {
         "before": (x, x),

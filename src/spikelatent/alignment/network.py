@@ -1,4 +1,4 @@
-"""RAVE's encoder f, decoder g and adversary h, and their min-max training (equations 3 and 4 of the paper)."""
+"""What the adversarial models share: an encoder f, a decoder g and an adversary h, and the game between them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,56 +8,79 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from ..core.training import Descent, mlp, train
+from ..core.training import Descent, export_weights, mlp, resolve_device, restore_network, seeded, train
+from ..core.types import History, Json, Training, Weights
+from .groups import find_groups
 
-_BATCH_SIZE = 256
-_ENOUGH_CELLS, _INPUT_NOISE = 1000, 0.4
-_STEPS_PER_EPOCH = (20, 40)
+BATCH_SIZE = 256
 _VALIDATION_SHARE, _MIN_CELLS_TO_VALIDATE = 0.05, 500
-_RECONSTRUCTION_WEIGHT, _EMBEDDING_NOISE, _EMBEDDING_PENALTY = 20.0, 0.1, 0.01
 
 
 @dataclass(frozen=True)
 class Design:
-    n_inputs: int
-    n_sessions: int
-    n_types: int
+    """What the arguments of RAVE come to."""
+
     n_components: int
     hidden_sizes: tuple[int, ...]
     dropout: float
-    informed: bool  # the default model, whose decoder is told the session
+    balance_types: bool
+    adversary_weight: float
+    adversary_steps: int
+    adversary_learning_rate: float
+    training: Training
 
 
-class Network(nn.Module):
-    def __init__(self, design: Design) -> None:
+@dataclass(frozen=True)
+class Cells:
+    """Responses with the index of each one's session, and of its type, which is -1 where unknown."""
+
+    responses: np.ndarray
+    sessions: np.ndarray
+    labels: np.ndarray
+
+    def of_session(self, session: int) -> "Cells":
+        own = self.sessions == session
+        return Cells(self.responses[own], self.sessions[own], self.labels[own])
+
+
+@dataclass(frozen=True)
+class Batch:
+    inputs: torch.Tensor
+    sessions: torch.Tensor
+    labels: torch.Tensor
+    priors: torch.Tensor  # (cells, sessions): how each cell's group is spread over the sessions
+
+    def __getitem__(self, cells: np.ndarray) -> "Batch":
+        return Batch(self.inputs[cells], self.sessions[cells], self.labels[cells], self.priors[cells])
+
+
+class Players(nn.Module):
+    """f, g and h; and with labels, the part of g that predicts the type. The decoder may read `n_conditions` more."""
+
+    def __init__(self, design: Design, n_inputs: int, n_sessions: int, n_types: int, n_conditions: int = 0) -> None:
         super().__init__()
-        self.design, k = design, design.n_components
+        k = design.n_components
 
         def layers(*sizes: int) -> nn.Sequential:
             return mlp(*sizes, activation=lambda: nn.Sequential(nn.SiLU(), nn.Dropout(design.dropout)))
 
-        self.encoder = layers(design.n_inputs, *design.hidden_sizes, k)
-        self.decoder = layers(k + design.informed * design.n_sessions, *design.hidden_sizes[::-1], design.n_inputs)
-        self.classifier = nn.Linear(k, design.n_types) if design.n_types else None
-        self.adversary = layers(k, *design.hidden_sizes, design.n_sessions)
+        self.encoder = layers(n_inputs, *design.hidden_sizes, k)
+        self.decoder = layers(k + n_conditions, *design.hidden_sizes[::-1], n_inputs)
+        self.classifier = nn.Linear(k, n_types) if n_types else None
+        self.adversary = layers(k, *design.hidden_sizes, n_sessions)
 
-    def decode(self, embeddings: torch.Tensor, sessions: torch.Tensor) -> torch.Tensor:
-        if self.design.informed:
-            embeddings = torch.cat([embeddings, functional.one_hot(sessions, self.design.n_sessions)], dim=1)
-        return self.decoder(embeddings)
+    def guess(self, embeddings: torch.Tensor, batch: Batch) -> torch.Tensor:
+        """The adversary's log odds of each session. It knows the priors, and scores only by doing better than those."""
+        return self.adversary(embeddings) + batch.priors.log()
 
-    def signal_loss(
-        self, embeddings: torch.Tensor, inputs: torch.Tensor, sessions: torch.Tensor, labels: torch.Tensor
-    ) -> torch.Tensor:
-        """The distance d(g(f(x)), (x, s)). Cells with a label of -1 add to the reconstruction alone."""
-        loss = functional.mse_loss(self.decode(embeddings, sessions), inputs) * (
-            _RECONSTRUCTION_WEIGHT if self.design.informed else 1
-        )
+    def type_loss(self, embeddings: torch.Tensor, batch: Batch) -> torch.Tensor | float:
         if self.classifier is None:
-            return loss
-        return loss + functional.cross_entropy(
-            self.classifier(embeddings), labels, ignore_index=-1, reduction="sum"
-        ) / (labels >= 0).sum().clamp(min=1)
+            return 0.0
+        total = functional.cross_entropy(self.classifier(embeddings), batch.labels, ignore_index=-1, reduction="sum")
+        return total / (batch.labels >= 0).sum().clamp(min=1)
+
+    def outer_parameters(self) -> list[nn.Parameter]:
+        return [weight for name, weight in self.named_parameters() if not name.startswith("adversary")]
 
 
 def session_priors(groups: np.ndarray, sessions: np.ndarray, n_sessions: int) -> np.ndarray:
@@ -67,76 +90,98 @@ def session_priors(groups: np.ndarray, sessions: np.ndarray, n_sessions: int) ->
     return (table / table.sum(axis=1, keepdims=True))[groups]
 
 
-def fit_network(
-    network: Network,
-    inputs: torch.Tensor,
-    session_codes: np.ndarray,
-    label_codes: np.ndarray,
-    groups: np.ndarray,
-    *,
-    label_overlap: float,
-    adversary_weight: float,
-    adversary_steps: int,
-    learning_rate: float,
-    adversary_learning_rate: float,
-    max_epochs: int,
-    patience: int | None,
-    rng: np.random.Generator,
-) -> dict[str, list[float]]:
-    """The adversary is told how a cell's group is spread over the sessions, and scores only by doing better than that.
+class AdversarialModel:
+    """Fills `weights` by `fit`, and applies them. `unmatched` is each corrected session's share of unmatched cells."""
 
-    `label_overlap` is the share of the labelled cells that a linear classifier gets wrong.
-    """
-    device, informed = inputs.device, network.design.informed
-    sessions, labels = torch.from_numpy(session_codes).to(device), torch.from_numpy(label_codes).to(device)
-    priors = torch.from_numpy(session_priors(groups, session_codes, network.design.n_sessions)).float().to(device)
-    validating = patience is not None and len(inputs) >= _MIN_CELLS_TO_VALIDATE
-    held_out, kept = np.split(rng.permutation(len(inputs)), [round(_VALIDATION_SHARE * len(inputs)) * validating])
-    n_steps = int(np.clip(len(kept) // _BATCH_SIZE, *_STEPS_PER_EPOCH)) if informed else -(-len(kept) // _BATCH_SIZE)
-    own = [weight for name, weight in network.named_parameters() if not name.startswith("adversary")]
-    outer = Descent(own, learning_rate, n_steps * max_epochs if informed else None, clip=informed)
-    inner = Descent(network.adversary.parameters(), adversary_learning_rate, clip=informed)
+    def __init__(self, design: Design, weights: Weights, assumptions: Json) -> None:
+        self.design, self.weights, self.assumptions = design, weights, assumptions
+        self.n_sessions, self.n_types = assumptions["n_trained_sessions"], len(assumptions["classes"])
+        self.device = resolve_device(design.training.device)
+        self.unmatched: dict[int, float] = {}
 
-    # With few cells the adversary learns them by heart, and the encoder can only answer by discarding what tells them apart.
-    plenty = min(np.median(np.bincount(session_codes)) / _ENOUGH_CELLS, 1.0)
-    # The encoder would likewise learn by heart the labels that the responses cannot explain.
-    input_noise = max(_INPUT_NOISE * (1 - plenty), label_overlap)
+    def _players(self) -> Players:
+        raise NotImplementedError
 
-    def embed(cells: np.ndarray) -> torch.Tensor:
-        if not (informed and network.training):
-            return network.encoder(inputs[cells])
-        embeddings = network.encoder(inputs[cells] + input_noise * torch.randn_like(inputs[cells]))
-        # Noise keeps the encoder from hiding the session in differences too fine for the adversary.
-        return embeddings + _EMBEDDING_NOISE * torch.randn_like(embeddings)
+    def _prepare(self, cells: Cells) -> torch.Tensor:
+        """Learn what comes before the game, and return the encoder's inputs."""
+        return self._inputs(cells.responses, cells.sessions)
 
-    def guess(embeddings: torch.Tensor, cells: np.ndarray) -> torch.Tensor:
-        return network.adversary(embeddings) + priors[cells].log()
+    def _inputs(self, x: np.ndarray, sessions: np.ndarray) -> torch.Tensor:
+        """What the encoder reads, with a variance of about one."""
+        return self._scaled(x)
 
-    def outer_loss(cells: np.ndarray) -> torch.Tensor:
-        embeddings = embed(cells)
-        loss = network.signal_loss(embeddings, inputs[cells], sessions[cells], labels[cells])
-        if not informed:
-            return loss - adversary_weight * functional.cross_entropy(guess(embeddings, cells), sessions[cells])
-        # Aiming at the prior, unlike maximizing the adversary's loss, has a minimum and does not overshoot.
-        confusion = functional.kl_div(guess(embeddings, cells).log_softmax(dim=1), priors[cells], reduction="batchmean")
-        return loss + adversary_weight * plenty**2 * confusion + _EMBEDDING_PENALTY * embeddings.square().mean()
+    def _schedule(self, players: Players, n_cells: int) -> tuple[int, Descent, Descent]:
+        """The steps in an epoch, and the optimizers of the outer and the inner problem."""
+        raise NotImplementedError
 
-    def run_epoch() -> Iterator[dict[str, float]]:
-        for _ in range(n_steps):
-            batches = rng.choice(kept, (adversary_steps, _BATCH_SIZE))
-            with torch.no_grad():
-                fixed = embed(batches.ravel()).split(_BATCH_SIZE)
-            losses = [
-                inner.step(functional.cross_entropy(guess(each, cells), sessions[cells]))
-                for each, cells in zip(fixed, batches, strict=True)
-            ]
-            yield {"loss": outer.step(outer_loss(rng.choice(kept, _BATCH_SIZE))), "adversary_loss": losses[-1]}
+    def _encode(self, players: Players, batch: Batch) -> torch.Tensor:
+        return players.encoder(batch.inputs)
 
-    return train(
-        network,
-        run_epoch,
-        max_epochs=max_epochs,
-        description="train alignment",
-        validation_loss=(lambda: outer_loss(held_out).item()) if validating else None,
-        patience=patience,
-    )
+    def _outer_loss(self, players: Players, batch: Batch) -> torch.Tensor:
+        raise NotImplementedError
+
+    def _decode(self, players: Players, embeddings: torch.Tensor) -> torch.Tensor:
+        """Scaled responses."""
+        raise NotImplementedError
+
+    def add_session(self, session: int, x: np.ndarray) -> None:
+        """Learn whatever the model keeps for each session."""
+
+    def fit(self, cells: Cells) -> History:
+        design, training = self.design, self.design.training
+        with seeded(training.seed, n_threads=1):  # the layers are too small to gain from threads
+            inputs, groups = self._prepare(cells), np.zeros(len(cells.labels), "int64")
+            if design.balance_types:
+                groups = find_groups(inputs.cpu().numpy(), cells.labels, training.seed)
+            columns = (
+                cells.sessions,
+                cells.labels,
+                session_priors(groups, cells.sessions, self.n_sessions).astype("float32"),
+            )
+            everyone = Batch(inputs, *(torch.from_numpy(column).to(self.device) for column in columns))
+            players = self._players().to(self.device)
+            history = self._play(players, everyone)
+        self.weights |= export_weights(players)
+        return history
+
+    def _play(self, players: Players, everyone: Batch) -> History:
+        training, n_cells = self.design.training, len(everyone.inputs)
+        rng, validating = (
+            np.random.default_rng(training.seed),
+            training.patience is not None and n_cells >= _MIN_CELLS_TO_VALIDATE,
+        )
+        held_out, kept = np.split(rng.permutation(n_cells), [round(_VALIDATION_SHARE * n_cells) * validating])
+        n_steps, outer, inner = self._schedule(players, len(kept))
+
+        def adversary_loss(embeddings: torch.Tensor, batch: Batch) -> torch.Tensor:
+            return functional.cross_entropy(players.guess(embeddings, batch), batch.sessions)
+
+        def run_epoch() -> Iterator[dict[str, float]]:
+            for _ in range(n_steps):
+                batches = rng.choice(kept, (self.design.adversary_steps, BATCH_SIZE))
+                with torch.no_grad():
+                    fixed = self._encode(players, everyone[batches.ravel()]).split(BATCH_SIZE)
+                losses = [
+                    inner.step(adversary_loss(each, everyone[cells]))
+                    for each, cells in zip(fixed, batches, strict=True)
+                ]
+                loss = self._outer_loss(players, everyone[rng.choice(kept, BATCH_SIZE)])
+                yield {"loss": outer.step(loss), "adversary_loss": losses[-1]}
+
+        validation_loss = (lambda: self._outer_loss(players, everyone[held_out]).item()) if validating else None
+        return train(players, run_epoch, training, "train alignment", validation_loss)
+
+    @torch.no_grad()
+    def apply(self, x: np.ndarray, sessions: np.ndarray, output: str) -> np.ndarray:
+        players = restore_network(self._players, self.weights, self.design.training.device)
+        result = players.encoder(self._inputs(x, sessions))
+        if output == "probabilities" and players.classifier is not None:
+            result = players.classifier(result).softmax(dim=1)
+        elif output == "responses":
+            mean, std = self.weights["moments"].tolist()
+            result = self._decode(players, result) * std + mean
+        return result.cpu().numpy()
+
+    def _scaled(self, x: np.ndarray) -> torch.Tensor:
+        mean, std = self.weights["moments"].tolist()
+        return (torch.tensor(x, dtype=torch.float32, device=self.device) - mean) / std

@@ -10,9 +10,10 @@ import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 
 from ..core.checks import check_number
+from ..core.estimator import given_or_new
 from ..core.extension import require_extension
 from ..core.model_files import PathLike
-from .estimator import RAVE, AlignmentWarning, known_labels
+from .estimator import RAVE, AlignmentWarning, as_read, known_labels
 from .evaluation import before_and_after, fit_without, hold_out
 from .extension import ComputeAlignedResponses, check_protocol, usable_units
 
@@ -78,8 +79,7 @@ def align_sessions(
     names = [str(name) for name in analyzers]
     if len(set(names)) < len(names) or len(set(map(id, analyzers.values()))) < len(names):
         raise ValueError(f"Each session needs a name and an analyzer of its own; got {names}.")
-    estimator = RAVE._given_or_new(model, seed, settings if model is not None else {"zscore": True} | settings)
-    estimator._check_parameters()
+    estimator = given_or_new(RAVE, model, seed, settings if model is not None else {"zscore": True} | settings)
     check_number("test_share", test_share, at_least=0, at_most=0.5)
     check_number("min_quality", min_quality, at_least=0, at_most=1)
     responses = [require_extension(analyzer, "stimulus_responses") for analyzer in analyzers.values()]
@@ -129,7 +129,7 @@ def align_sessions(
         responses=pd.DataFrame(gathered("responses"), index),
         labels=pd.Series(gathered("labels"), index, name="label") if labelled else None,
         probabilities=pd.DataFrame(gathered("probabilities"), index, estimator.classes_) if labelled else None,
-        inputs=pd.DataFrame(estimator._responses(x), index),
+        inputs=pd.DataFrame(as_read(estimator, x), index),
         units=pd.DataFrame({"given_label": y, "role": roles}, index),
         scores=scores,
         model=estimator,

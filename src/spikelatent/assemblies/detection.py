@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
+from ..core.types import Weights
 from .templates import Grid, Guess, Search, chance_of, separated_peaks
 
 _OWN_SPIKE_SHARE = 0.5
@@ -61,7 +62,7 @@ class Template:
         return ndimage.maximum_filter1d(self.strength(search) > self.settings[2], self.reach)
 
 
-def stored_templates(search: Search, guesses: list[Guess], of_networks: list[list[Guess]]) -> dict[str, np.ndarray]:
+def stored_templates(search: Search, guesses: list[Guess], of_networks: list[list[Guess]]) -> Weights:
     """The templates of the guesses and, for each network, of its own guess that shares most events with each."""
     moments = np.zeros((search.raster.n_units, 1 + len(of_networks), len(guesses), 3))
     settings = np.zeros((1 + len(of_networks), len(guesses), 3))
@@ -75,6 +76,15 @@ def stored_templates(search: Search, guesses: list[Guess], of_networks: list[lis
                 template = Template.from_guess(search, own[np.argmax(shared)] if source else guess)
                 moments[:, source, index], settings[source, index] = template.moments, template.settings
     return {"unit_moments": moments, "settings": settings}
+
+
+def load_templates(weights: Weights) -> list[list[Template]]:
+    """The final templates, and then each network's own."""
+    moments = weights["unit_moments"]
+    return [
+        [Template(moments[:, source, index], row) for index, row in enumerate(rows)]
+        for source, rows in enumerate(weights["settings"])
+    ]
 
 
 def find_events(

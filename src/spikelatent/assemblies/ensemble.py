@@ -1,84 +1,116 @@
-"""The ensemble of networks: each one's clusters and proposals, and their agreement (appendix A of the paper)."""
+"""What the two ways from an ensemble of networks to assemblies share: its training, and the test against surrogates."""
 
-from dataclasses import dataclass
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
+from joblib import delayed
 
+from ..core.progress import in_parallel
+from ..core.types import History, Training, Weights
 from . import discovery
-from .raster import Windows
+from .detection import stored_templates
+from .raster import Raster, Windows
 from .templates import Guess, Search
 
+if TYPE_CHECKING:
+    from .network import ClusteringNetwork
+
 BACKGROUND_CLUSTERS = 3
-_EMBEDDING = "embedding.weight"
+Result = TypeVar("Result")
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """What the arguments of an AssemblyDetector come to. Asking for the network's class loads torch."""
+
+    n_assemblies: int
+    window_bins: int
+    network_class: "Callable[[], type[ClusteringNetwork]]"
+    n_networks: int
+    n_restarts: int
+    min_consistency: float
+    n_surrogates: int
+    alpha: float
+    n_jobs: int | None
+    training: Training
+
+    @property
+    def n_clusters(self) -> int:
+        return self.n_assemblies + BACKGROUND_CLUSTERS
+
+    def windows(self, raster: Raster) -> Windows:
+        stride = max(self.window_bins // self.network_class().steps_per_window, 1)
+        return Windows(raster, self.window_bins, stride, self.window_bins / 8)
+
+
+@dataclasses.dataclass(frozen=True)
 class FittedNetwork:
-    weights: dict[str, np.ndarray]
-    history: dict[str, list[float]]
-    labels: np.ndarray
-    guesses: list[Guess]
+    weights: Weights
+    history: History
+    outputs: np.ndarray
+
+    @property
+    def labels(self) -> np.ndarray:
+        return nearest_centroids(self.outputs, self.weights["centroids"])
 
 
-def fit_one(windows: Windows, n_assemblies: int, refine: bool, seed: int, **training: Any) -> FittedNetwork:
+class Ensemble:
+    """Finds assemblies with the help of several networks, and stores them as templates."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+
+    def fit(self, raster: Raster) -> tuple[Weights, History]:
+        raise NotImplementedError
+
+    def agreement(self, search: Search, weights: Weights) -> tuple[np.ndarray, list[np.ndarray] | None]:
+        """The (assemblies, bins) share of networks that see an event; and the events' times, if the networks settle them."""
+        raise NotImplementedError
+
+    def _over_networks(
+        self, job: Callable[[Design, Windows], Result], raster: Raster, rng: np.random.Generator
+    ) -> list[Result]:
+        """Run `job` for each network, with a seed of its own."""
+        design = self.design
+        if design.n_networks == 0:
+            return []
+        windows = design.windows(raster)
+        n_networks = design.n_networks if len(raster.bins) and len(windows.starts) >= design.n_clusters else 0
+        jobs = (
+            delayed(job)(dataclasses.replace(design, training=dataclasses.replace(design.training, seed=seed)), windows)
+            for seed in rng.integers(2**31, size=n_networks).tolist()
+        )
+        return list(in_parallel(jobs, design.n_jobs, "train ensemble", n_networks))
+
+    def _tested(
+        self, raster: Raster, guesses: list[Guess], of_networks: list[list[Guess]], rng: np.random.Generator
+    ) -> tuple[Weights, np.ndarray]:
+        """The templates of the guesses that pass the test, and their indices."""
+        design, p_values = self.design, np.full(len(guesses), np.nan)
+        if guesses and design.n_surrogates:
+            jobs = (
+                delayed(discovery.surrogate_evidence)(raster, design.window_bins, seed)
+                for seed in rng.integers(2**31, size=design.n_surrogates)
+            )
+            null = np.array(list(in_parallel(jobs, design.n_jobs, "test surrogates", design.n_surrogates)))
+            p_values = np.array([(1 + np.sum(null >= guess.evidence)) / (1 + len(null)) for guess in guesses])
+        kept = np.flatnonzero(~(p_values > design.alpha))
+        guesses = [guesses[index] for index in kept]
+        weights = stored_templates(Search(raster, design.window_bins), guesses, of_networks)
+        return weights | {"p_values": p_values[kept], "evidence": np.array([guess.evidence for guess in guesses])}, kept
+
+
+def fit_one(design: Design, windows: Windows) -> FittedNetwork:
     from .network import fit_network
 
-    weights, history, outputs = fit_network(windows, n_assemblies + BACKGROUND_CLUSTERS, seed=seed, **training)
-    labels, guesses = _nearest(outputs, weights["centroids"]), []
-    if refine:
-        search, rng = Search(windows.raster, windows.length), np.random.default_rng(seed)
-        refined = [search.refine(guess, rng) for guess in discovery.from_clusters(search, windows, outputs, labels)]
-        guesses = discovery.choose(windows.raster, windows.length, refined, n_assemblies, 0, rng)
-    return FittedNetwork(weights, history, labels, guesses)
+    return FittedNetwork(*fit_network(design.network_class(), windows, design.n_clusters, design.training))
 
 
-def agreed_guesses(
-    windows: Windows, networks: list[FittedNetwork], n_assemblies: int, min_consistency: float
-) -> tuple[list[Guess], np.ndarray | None]:
-    """The first network's clusters with most agreed events, but for its largest; and their numbers in each network."""
-    if not networks:
-        return [], None
-    labels, search = np.array([network.labels for network in networks]), Search(windows.raster, windows.length)
-    matches = _match_clusters(labels, n_assemblies + BACKGROUND_CLUSTERS)
-    times = [agreed_times(windows, np.mean(labels == match[:, None], axis=0), min_consistency) for match in matches.T]
-    by_events, background = np.argsort([-len(each) for each in times], kind="stable"), np.bincount(labels[0]).argmax()
-    kept = [index for index in by_events if len(times[index]) and index != background][:n_assemblies]
-    return [search.judged(Guess(times[index], len(search.jitters) - 1)) for index in kept], matches[:, kept]
+def joint_history(networks: list[FittedNetwork]) -> History:
+    return {f"loss_of_network_{index}": each.history["loss"] for index, each in enumerate(networks) if each.history}
 
 
-def stored_networks(networks: list[FittedNetwork], clusters: np.ndarray) -> dict[str, np.ndarray]:
-    stacks = {name: np.stack([network.weights[name] for network in networks]) for name in networks[0].weights}
-    by_unit = np.ascontiguousarray(stacks.pop(_EMBEDDING).swapaxes(0, 1))
-    return {"clusters": clusters, "unit_embeddings": by_unit} | {f"network.{name}": stacks[name] for name in stacks}
-
-
-def agreement(windows: Windows, stored: dict[str, np.ndarray], kind: str, device: str) -> np.ndarray:
-    """(assemblies, windows) share of the stored networks that put a window into the assembly's cluster."""
-    from .network import apply_network
-
-    stacks = {name.removeprefix("network."): stack for name, stack in stored.items() if name.startswith("network.")}
-    stacks[_EMBEDDING], votes = stored["unit_embeddings"].swapaxes(0, 1), []
-    for index, clusters in enumerate(stored["clusters"]):
-        weights = {name: stack[index] for name, stack in stacks.items()}
-        votes.append(_nearest(apply_network(windows, weights, kind, device), weights["centroids"]) == clusters[:, None])
-    return np.mean(votes, axis=0)
-
-
-def _nearest(outputs: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+def nearest_centroids(outputs: np.ndarray, centroids: np.ndarray) -> np.ndarray:
     return np.square(outputs[:, None] - centroids).sum(axis=2).argmin(axis=1)
-
-
-def _match_clusters(labels: np.ndarray, n_clusters: int) -> np.ndarray:
-    """(networks, clusters): each network's cluster that correlates best with each of the first network's."""
-    indicators = (labels[:, None] == np.arange(n_clusters)[:, None]).astype("float64")
-    indicators -= indicators.mean(axis=2, keepdims=True)
-    indicators /= np.linalg.norm(indicators, axis=2, keepdims=True) + 1e-12
-    return (indicators[0] @ indicators.transpose(0, 2, 1)).argmax(axis=2)
-
-
-def agreed_times(windows: Windows, agreement: np.ndarray, min_consistency: float) -> np.ndarray:
-    """The middle of each stretch of windows that enough networks put into one cluster. Gaps under half a window are closed."""
-    times = windows.middles[(agreement >= min_consistency - 1e-9) & (agreement > 0)]
-    runs = np.split(times, np.flatnonzero(np.diff(times) > windows.length // 2) + 1)
-    return np.array([min(run[len(run) // 2], windows.raster.n_bins - 1) for run in runs if len(run)], dtype="int64")

@@ -2,22 +2,41 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from joblib import delayed
 
-from ..core.checks import check_bins, check_choice, check_count, check_flag, check_memory, check_number, resolve_seed
-from ..core.estimator import UnitEstimator, check_same_units
-from ..core.progress import in_parallel
-from . import discovery, ensemble
-from .detection import Template, find_events, stored_templates
-from .raster import Raster, Windows
-from .templates import MIN_EVENTS, Guess, Search
+from ..core.checks import check_bins, check_choice, check_count, check_flag, check_memory, check_number
+from ..core.estimator import UnitEstimator, check_fitted, check_same_units
+from ..core.types import Fit
+from .agreement import AgreeingNetworks
+from .detection import find_events, load_templates
+from .ensemble import Design, Ensemble
+from .matching import RefinedTemplates
+from .raster import Counts, Raster
+from .templates import MIN_EVENTS, Search
+
+if TYPE_CHECKING:
+    from .network import ClusteringNetwork
 
 MIN_WINDOW_BINS, MAX_WINDOW_BINS = 4, 2000
 _FEW_WINDOWS = 15
+
+
+def _spike_network() -> "type[ClusteringNetwork]":
+    from .spike_network import SpikeNetwork
+
+    return SpikeNetwork
+
+
+def _window_network() -> "type[ClusteringNetwork]":
+    from .published import WindowNetwork
+
+    return WindowNetwork
+
+
+_NETWORKS = {"spikes": _spike_network, "windows": _window_network}
 
 
 @dataclass(frozen=True)
@@ -140,7 +159,7 @@ class AssemblyDetector(UnitEstimator):
         ).set_params(**changes)
 
     def fit(
-        self, counts: Any, y: Any = None, *, bin_ms: float | None = None, unit_ids: list[str] | None = None
+        self, counts: Counts, y: object = None, *, bin_ms: float | None = None, unit_ids: list[str] | None = None
     ) -> Self:
         """Find the assemblies.
 
@@ -152,39 +171,19 @@ class AssemblyDetector(UnitEstimator):
         bin_ms, unit_ids : optional
             Stored, so that analyzers are later binned alike and checked for the same units.
         """
-        self._check_parameters()
-        windows = self._windows(counts)
-        raster = windows.raster
+        self.check_parameters()
+        raster = self._raster(counts)
         if raster.lengths.sum() < MIN_EVENTS * self.window_bins:
             raise ValueError(
                 f"The recording has {raster.lengths.sum()} bins, and needs at least {MIN_EVENTS} windows of "
                 f"{self.window_bins}. Shorten the window."
             )
-        rng = np.random.default_rng(resolve_seed(self.random_state))
-        networks = self._fit_networks(windows, rng)
-        if self.refine:
-            pooled, clusters = [guess for network in networks for guess in network.guesses], None
-            guesses = discovery.choose(raster, self.window_bins, pooled, self.n_assemblies, self.n_restarts, rng)
-        else:
-            guesses, clusters = ensemble.agreed_guesses(windows, networks, self.n_assemblies, self._min_consistency)
-        p_values = self._p_values(raster, guesses, rng)
-        kept = np.flatnonzero(~(p_values > self.alpha))
-        guesses = [guesses[index] for index in kept]
-        if not guesses and (n_windows := raster.lengths.sum() // self.window_bins) < _FEW_WINDOWS:
+        weights, history = self._model().fit(raster)
+        if len(weights["p_values"]) == 0 and (n_windows := raster.lengths.sum() // self.window_bins) < _FEW_WINDOWS:
             warnings.warn(f"No assembly was found in only {n_windows} windows. Try a shorter window.", stacklevel=2)
+        return self._keep(Fit(weights, {"n_units": raster.n_units, "unit_ids": unit_ids, "bin_ms": bin_ms}, history))
 
-        of_networks = [network.guesses for network in networks if self.refine]
-        self.weights_ = stored_templates(Search(raster, self.window_bins), guesses, of_networks)
-        self.weights_ |= {"p_values": p_values[kept], "evidence": np.array([guess.evidence for guess in guesses])}
-        if clusters is not None and guesses:
-            self.weights_ |= ensemble.stored_networks(networks, clusters[:, kept])
-        self.history_ = {
-            f"loss_of_network_{index}": each.history["loss"] for index, each in enumerate(networks) if each.history
-        }
-        self.assumptions_ = {"n_units": raster.n_units, "unit_ids": unit_ids, "bin_ms": bin_ms}
-        return self
-
-    def predict(self, counts: Any) -> pd.DataFrame:
+    def predict(self, counts: Counts) -> pd.DataFrame:
         """Events in any stretch of the same units.
 
         Returns
@@ -195,28 +194,18 @@ class AssemblyDetector(UnitEstimator):
         """
         return self.detect(counts).events
 
-    def transform(self, counts: Any) -> np.ndarray:
+    def transform(self, counts: Counts) -> np.ndarray:
         """(bins, assemblies) strength: the log likelihood ratio of an event centred on each bin. Segments are joined."""
         return np.concatenate(self.detect(counts).strength)
 
-    def detect(self, counts: Any) -> Detection:
+    def detect(self, counts: Counts) -> Detection:
         """Events, strengths and the ensemble's agreement, in one pass."""
-        self._check_fitted()
-        windows = self._windows(counts)
-        raster, search = windows.raster, Search(windows.raster, self.window_bins)
-        templates, *of_networks = self._templates()
+        check_fitted(self)
+        raster = self._raster(counts)
         check_same_units(raster.n_units, None, self.assumptions_)
+        search, templates = Search(raster, self.window_bins), load_templates(self.weights_)[0]
         strength = np.array([template.strength(search) for template in templates], "float32").reshape(-1, raster.n_bins)
-        agreement, given = np.zeros_like(strength) + (not of_networks), None
-        for own in of_networks:
-            agreement += np.reshape([template.votes(search) for template in own], strength.shape) / len(of_networks)
-        if not self.refine and templates:
-            by_window = ensemble.agreement(windows, self.weights_, self.network, self.device)
-            given = [ensemble.agreed_times(windows, row, self._min_consistency) for row in by_window]
-            agreement = np.array(
-                [np.interp(np.arange(raster.n_bins), windows.middles, row) for row in by_window], "float32"
-            )
-
+        agreement, given = self._model().agreement(search, self.weights_)
         assemblies, times, first, last = (
             np.array(find_events(search, templates, strength, given), "int64").reshape(-1, 4).T
         )
@@ -238,7 +227,7 @@ class AssemblyDetector(UnitEstimator):
 
     @property
     def assemblies_(self) -> pd.DataFrame:
-        templates = self._templates()[0]
+        templates = load_templates(self.weights_)[0]
         return pd.DataFrame(
             {
                 "p_value": self.weights_["p_values"],
@@ -269,7 +258,7 @@ class AssemblyDetector(UnitEstimator):
     def _min_consistency(self) -> float:
         return (0.0 if self.refine else 0.9) if self.min_consistency is None else self.min_consistency
 
-    def _windows(self, counts: Any) -> Windows:
+    def _raster(self, counts: Counts) -> Raster:
         raster = Raster.from_counts(counts, gap=self.window_bins)
         check_bins(raster.lengths.sum(), "The recording")
         n_bytes = raster.n_bins * (40 + 24 * self.n_assemblies) + raster.n_units * (
@@ -280,51 +269,32 @@ class AssemblyDetector(UnitEstimator):
             f"Searching {raster.n_units} units in {raster.n_bins:,} bins",
             "Raise bin_ms, or select fewer units.",
         )
-        # The paper steps by 4 bins in 200; the default network's pooled output changes too slowly to need that.
-        return Windows(
-            raster,
+        return raster
+
+    def _model(self) -> Ensemble:
+        design = Design(
+            self.n_assemblies,
             self.window_bins,
-            max(self.window_bins // (50 if self.network == "windows" else 12), 1),
-            self.window_bins / 8,
+            _NETWORKS[self.network],
+            self.n_networks,
+            self.n_restarts,
+            self._min_consistency,
+            self.n_surrogates,
+            self.alpha,
+            self.n_jobs,
+            self._training(),
         )
+        return RefinedTemplates(design) if self.refine else AgreeingNetworks(design)
 
-    def _fit_networks(self, windows: Windows, rng: np.random.Generator) -> list[ensemble.FittedNetwork]:
-        enough = len(windows.raster.bins) and len(windows.starts) >= self.n_assemblies + ensemble.BACKGROUND_CLUSTERS
-        n_networks = self.n_networks if enough else 0
-        training = {name: getattr(self, name) for name in ("max_epochs", "learning_rate", "patience", "device")}
-        jobs = (
-            delayed(ensemble.fit_one)(windows, self.n_assemblies, self.refine, seed, kind=self.network, **training)
-            for seed in rng.integers(2**31, size=n_networks).tolist()
-        )
-        return list(in_parallel(jobs, self.n_jobs, "train ensemble", n_networks))
-
-    def _p_values(self, raster: Raster, guesses: list[Guess], rng: np.random.Generator) -> np.ndarray:
-        if not guesses or self.n_surrogates == 0:
-            return np.full(len(guesses), np.nan)
-        jobs = (
-            delayed(discovery.surrogate_evidence)(raster, self.window_bins, seed)
-            for seed in rng.integers(2**31, size=self.n_surrogates)
-        )
-        null = np.array(list(in_parallel(jobs, self.n_jobs, "test surrogates", self.n_surrogates)))
-        return np.array([(1 + np.sum(null >= guess.evidence)) / (1 + len(null)) for guess in guesses])
-
-    def _templates(self) -> list[list[Template]]:
-        """The final templates, and then each network's own."""
-        moments, settings = self.weights_["unit_moments"], self.weights_["settings"]
-        return [
-            [Template(moments[:, source, index], row) for index, row in enumerate(rows)]
-            for source, rows in enumerate(settings)
-        ]
-
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         check_number("n_assemblies", check_count("n_assemblies", self.n_assemblies), at_most=100)
         check_number(
             "window_bins",
             check_count("window_bins", self.window_bins, at_least=MIN_WINDOW_BINS),
             at_most=MAX_WINDOW_BINS,
         )
-        check_choice("network", self.network, ("spikes", "windows"))
+        check_choice("network", self.network, _NETWORKS)
         check_flag("refine", self.refine)
         check_count("n_networks", self.n_networks, at_least=0 if self.refine else 1)
         check_count("n_restarts", self.n_restarts, at_least=0 if self.n_networks else 1)

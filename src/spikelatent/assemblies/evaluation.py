@@ -1,7 +1,5 @@
 """Scores against known events, and the simplest baseline."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -10,8 +8,8 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from sklearn.cluster import KMeans
 
 from ..core.checks import check_count
-from .ensemble import agreed_times
-from .raster import Raster, Windows
+from .agreement import agreed_times
+from .raster import Counts, Raster, Windows
 
 
 def score_events(found: pd.DataFrame, truth: pd.DataFrame, tolerance_bins: float = 100) -> dict[str, float]:
@@ -47,7 +45,7 @@ def score_events(found: pd.DataFrame, truth: pd.DataFrame, tolerance_bins: float
     }
 
 
-def cluster_active_units(counts: Any, n_assemblies: int, window_bins: int = 200, *, seed: int = 0) -> pd.DataFrame:
+def cluster_active_units(counts: Counts, n_assemblies: int, window_bins: int = 200, *, seed: int = 0) -> pd.DataFrame:
     """The baseline: k-means on which units fire in each window, blind to their order. The largest cluster is background.
 
     Returns

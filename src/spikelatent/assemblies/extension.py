@@ -105,7 +105,7 @@ class ComputeCellAssemblies(Extension):
         return self.pack(arrays, model, unit_ids=analyzer.unit_ids, segment_bins=[len(part) for part in found.strength])
 
     def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> dict[str, Any]:
-        return self._compute(analyzer, self.get_model()._for_units([str(unit) for unit in analyzer.unit_ids], parents))
+        return self._compute(analyzer, self.get_model().for_units([str(unit) for unit in analyzer.unit_ids], parents))
 
     def _get_data(self, outputs: str = "events") -> pd.DataFrame:
         check_choice("outputs", outputs, ("events", "assemblies", "members", "strength", "agreement"))

@@ -1,12 +1,15 @@
 """Binned spikes as lists, with segments laid end to end, and their surrogates."""
 
 import dataclasses
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from ..core.checks import check_array
+
+Counts: TypeAlias = np.ndarray | sparse.sparray | Sequence[np.ndarray | sparse.sparray]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,16 +26,16 @@ class Raster:
     lengths: np.ndarray
 
     @classmethod
-    def from_counts(cls, counts: Any, gap: int) -> Self:
+    def from_counts(cls, counts: Counts, gap: int) -> Self:
         """From (units, bins) counts, dense or sparse, or a list of them with one for each segment."""
         several = (
             isinstance(counts, list | tuple) and len(counts) and (sparse.issparse(counts[0]) or np.ndim(counts[0]) == 2)
         )
         parts = [
-            part if sparse.issparse(part) else check_array("counts", part, ("units", "bins"))
+            part if sparse.issparse(part) else check_array("counts", part, ("units", "bins")).astype("float32")
             for part in (counts if several else [counts])
         ]
-        segments = [sparse.coo_array(part if sparse.issparse(part) else part.astype("float32")) for part in parts]
+        segments = [sparse.coo_array(part) for part in parts]
         if len({segment.shape[0] for segment in segments}) > 1:
             raise ValueError(
                 f"The segments of counts must have the same units; got the shapes {[s.shape for s in segments]}."

@@ -1,19 +1,25 @@
 """The user-facing TAVRNN."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..core.checks import check_array, check_choice, check_count, check_flag, check_memory, resolve_seed
-from ..core.estimator import UnitEstimator, check_same_units
+from ..core.checks import check_array, check_choice, check_count, check_flag
+from ..core.estimator import UnitEstimator, check_fitted, check_same_units
+from ..core.types import Fit, Json
 from .graphs import Graphs
+
+if TYPE_CHECKING:
+    from .network import Design, GraphModel
 
 # With max_epochs=None, training sees about this many windows in all, within these bounds on the epochs.
 _WINDOWS_TO_SEE, _EPOCH_BOUNDS = 2000, (3, 120)
 
 
-def _checked(graphs: Any) -> Graphs:
+def _checked(graphs: Graphs | Sequence[Graphs] | ArrayLike) -> Graphs:
     if not isinstance(graphs, Graphs):
         return Graphs.from_weights(graphs)
     shape = check_array("weights", graphs.weights, ("windows", "units", "units")).shape
@@ -121,7 +127,7 @@ class TAVRNN(UnitEstimator):
             weighted=False, use_rates=False, attention_windows=None, max_epochs=1000, learning_rate=0.01, patience=50
         ).set_params(**changes)
 
-    def fit(self, graphs: Graphs | Sequence[Graphs] | np.ndarray, y: Any = None) -> Self:
+    def fit(self, graphs: Graphs | Sequence[Graphs] | np.ndarray, y: object = None) -> Self:
         """Train on one recording's graphs, or on a list of recordings of the same units. No labels are used.
 
         Parameters
@@ -130,9 +136,9 @@ class TAVRNN(UnitEstimator):
             From ``get_data(outputs="graphs")`` of ``functional_connectivity``, or your own weights.
         y : ignored
         """
-        from .fitting import CHUNK_WINDOWS, fit_network
+        from .fitting import fit_network
 
-        self._check_parameters()
+        self.check_parameters()
         several = (
             isinstance(graphs, list | tuple)
             and len(graphs)
@@ -150,29 +156,9 @@ class TAVRNN(UnitEstimator):
         }
         for sequence in sequences:
             _check_fit(sequence, assumptions)
-        chunk, reach = (
-            min(n_windows, CHUNK_WINDOWS),
-            n_windows if self.attention_windows is None else self.attention_windows,
-        )
-        check_memory(
-            chunk * n_units * ((6 if self.weighted else 20) * n_units + 4 * self.hidden_size * (reach + 60)),
-            f"Training on {n_units} units",
-            "Select fewer units, or lower attention_windows.",
-        )
-        max_epochs = (
-            int(np.clip(_WINDOWS_TO_SEE // n_windows, *_EPOCH_BOUNDS)) if self.max_epochs is None else self.max_epochs
-        )
-        self.weights_, self.history_ = fit_network(
-            self._design(assumptions),
-            sequences,
-            max_epochs=max_epochs,
-            learning_rate=self.learning_rate,
-            patience=self.patience,
-            device=self.device,
-            seed=resolve_seed(self.random_state),
-        )
-        self.assumptions_ = assumptions
-        return self
+        training = self._training(default_epochs=int(np.clip(_WINDOWS_TO_SEE // n_windows, *_EPOCH_BOUNDS)))
+        weights, history = fit_network(self._model_class(), self._design(assumptions), sequences, training)
+        return self._keep(Fit(weights, assumptions, history))
 
     def transform(self, graphs: Graphs | np.ndarray) -> np.ndarray:
         """Each unit's mean embedding: (windows, units, n_components). Nothing is sampled."""
@@ -200,29 +186,30 @@ class TAVRNN(UnitEstimator):
         """(windows, units, units) probability of each edge, from the learned prior: that is, from earlier windows alone."""
         from .fitting import predict_edges
 
-        if self.recurrence is None or not (self.variational or self.weighted):
-            raise ValueError(
-                "This model has no learned prior to predict from. Fit one with recurrence and variational set."
-            )
         return predict_edges(*self._prepared(graphs))
 
-    def _prepared(self, graphs: Any) -> tuple[Any, Graphs]:
+    def _prepared(self, graphs: Graphs | np.ndarray) -> "tuple[GraphModel, Graphs]":
         from ..core.training import restore_network
-        from .network import Network
 
-        self._check_fitted()
+        check_fitted(self)
         graphs = _checked(graphs)
         _check_fit(graphs, self.assumptions_)
-        return restore_network(lambda: Network(self._design(self.assumptions_)), self.weights_, self.device), graphs
+        build = functools.partial(self._model_class(), self._design(self.assumptions_))
+        return restore_network(build, self.weights_, self.device), graphs
 
-    def _design(self, assumptions: dict[str, Any]) -> Any:
+    def _model_class(self) -> "type[GraphModel]":
+        from .factors import KalmanFactors
+        from .published import TemporalAttentionVGRNN
+
+        return KalmanFactors if self.weighted else TemporalAttentionVGRNN
+
+    def _design(self, assumptions: Json) -> "Design":
         from .network import Design
 
         return Design(
             assumptions["n_units"],
             self.n_components,
             self.hidden_size,
-            self.weighted,
             assumptions["reads_rates"],
             self.variational,
             self.recurrence,
@@ -230,8 +217,8 @@ class TAVRNN(UnitEstimator):
             self.global_node,
         )
 
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         check_count("n_components", self.n_components)
         check_count("hidden_size", self.hidden_size)
         check_choice("recurrence", self.recurrence, ("graph", "plain", None))
@@ -241,7 +228,7 @@ class TAVRNN(UnitEstimator):
             check_flag(name, getattr(self, name))
 
 
-def _check_fit(graphs: Graphs, assumptions: dict[str, Any]) -> None:
+def _check_fit(graphs: Graphs, assumptions: Json) -> None:
     check_same_units(graphs.weights.shape[1], graphs.unit_ids, assumptions)
     if assumptions["reads_rates"] and graphs.rates_hz is None:
         raise ValueError(

@@ -162,7 +162,7 @@ class ComputeConnectivityEmbeddings(Extension):
         return self.pack(model.infer(graphs), model)
 
     def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> dict[str, Any]:
-        model = self.get_model()._for_units([str(unit) for unit in analyzer.unit_ids], parents)
+        model = self.get_model().for_units([str(unit) for unit in analyzer.unit_ids], parents)
         arrays = {name: self.array(name) for name in ("windows", "attention", "change")}
         fresh = self._compute(analyzer, model) if is_new.any() else None
         for name in ("mean", "std"):

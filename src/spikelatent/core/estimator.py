@@ -3,7 +3,7 @@
 import copy
 import os
 from importlib.metadata import version
-from typing import Any, ClassVar, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -11,28 +11,29 @@ from sklearn.exceptions import NotFittedError
 
 from .checks import check_count, check_number, resolve_seed
 from .model_files import PathLike, read_model_file, to_json_types, write_model_file
+from .types import Fit, History, Json, Training, Weights
+
+_CLASSES: dict[str, type["Estimator"]] = {}
 
 
 class Estimator(BaseEstimator):
     """An estimator whose `fit` sets `weights_`, `assumptions_` and `history_`, and nothing else that must be stored."""
 
-    _by_name: ClassVar[dict[str, type["Estimator"]]] = {}
-
-    weights_: dict[str, np.ndarray]
-    assumptions_: dict[str, Any]
-    history_: dict[str, list[float]]
+    weights_: Weights
+    assumptions_: Json
+    history_: History
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        Estimator._by_name[cls.__name__] = cls
+        _CLASSES[cls.__name__] = cls
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model to a safetensors file, which :func:`~spikelatent.load_model` reads."""
         write_model_file(path, self.describe(), self.weights_)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Json:
         """Everything about the fitted model but its weights, as JSON types."""
-        self._check_fitted()
+        check_fitted(self)
         return to_json_types(
             {
                 "class": type(self).__name__,
@@ -46,8 +47,8 @@ class Estimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "weights_")
 
-    def _check_parameters(self) -> None:
-        """Check the settings that all estimators have. Subclasses add their own."""
+    def check_parameters(self) -> None:
+        """Raise the error that ``fit`` would raise for a wrong setting."""
         settings = self.get_params()
         if settings["max_epochs"] is not None or type(self)().max_epochs is not None:
             check_count("max_epochs", settings["max_epochs"], at_least=0)
@@ -56,32 +57,58 @@ class Estimator(BaseEstimator):
             check_count("patience", settings["patience"])
         resolve_seed(settings["random_state"])
 
-    def _check_fitted(self) -> None:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit() first, or use load_model().")
+    @property
+    def fitted(self) -> Fit:
+        """The fitted state, as one object."""
+        check_fitted(self)
+        return Fit(self.weights_, self.assumptions_, self.history_)
 
-    @classmethod
-    def _given_or_new(cls, model: Any, seed: int | None, settings: dict[str, Any]) -> Self:
-        """For a SpikeInterface call: the fitted estimator that `model` stands for, or else a new one with `settings`."""
-        known = [name for name in cls().get_params() if name != "random_state"]
-        if unknown := sorted(set(settings) - set(known)):
-            raise TypeError(f"Unknown argument {', '.join(unknown)}. {cls.__name__} takes seed, {', '.join(known)}.")
-        if model is None:
-            return cls(random_state=resolve_seed(seed, "seed"), **settings)
-        if settings:
-            raise ValueError(f"A fitted model keeps its own settings. Remove {', '.join(settings)}, or remove model.")
+    def _keep(self, fit: Fit) -> Self:
+        self.weights_, self.assumptions_, self.history_ = fit.weights, fit.assumptions, fit.history
+        return self
+
+    def _training(self, default_epochs: int = 0) -> Training:
+        settings = self.get_params()
+        return Training(
+            default_epochs if settings["max_epochs"] is None else settings["max_epochs"],
+            settings["learning_rate"],
+            settings["patience"],
+            settings["device"],
+            resolve_seed(settings["random_state"]),
+        )
+
+
+Model = TypeVar("Model", bound=Estimator)
+
+
+def check_fitted(model: Estimator) -> None:
+    if not model.__sklearn_is_fitted__():
+        raise NotFittedError(f"This {type(model).__name__} is not fitted. Call fit() first, or use load_model().")
+
+
+def given_or_new(cls: type[Model], model: Estimator | PathLike | None, seed: int | None, settings: Json) -> Model:
+    """For a SpikeInterface call: the fitted estimator that `model` stands for, or else a new one with `settings`."""
+    known = [name for name in cls().get_params() if name != "random_state"]
+    if unknown := sorted(set(settings) - set(known)):
+        raise TypeError(f"Unknown argument {', '.join(unknown)}. {cls.__name__} takes seed, {', '.join(known)}.")
+    if model is None:
+        model = cls(random_state=resolve_seed(seed, "seed"), **settings)
+    elif settings:
+        raise ValueError(f"A fitted model keeps its own settings. Remove {', '.join(settings)}, or remove model.")
+    else:
         if isinstance(model, str | os.PathLike):
             model = load_model(model)
         if not isinstance(model, cls):
             raise TypeError(f"model must be a fitted {cls.__name__} or the path of one, got a {type(model).__name__}.")
-        model._check_fitted()
-        return model
+        check_fitted(model)
+    model.check_parameters()
+    return model
 
 
 class UnitEstimator(Estimator):
     """An estimator for one set of units. Its weights named ``unit_*`` have a row for each."""
 
-    def _for_units(self, unit_ids: list[str], parents: list[list[int]]) -> Self:
+    def for_units(self, unit_ids: list[str], parents: list[list[int]]) -> Self:
         """A copy for curated units, each of which takes the mean of its parents' own weights."""
         model = copy.copy(self)
         model.assumptions_ = self.assumptions_ | {"n_units": len(unit_ids), "unit_ids": unit_ids}
@@ -92,7 +119,7 @@ class UnitEstimator(Estimator):
         return model
 
 
-def check_same_units(n_units: int, unit_ids: list[str] | None, assumptions: dict[str, Any]) -> None:
+def check_same_units(n_units: int, unit_ids: list[str] | None, assumptions: Json) -> None:
     known = assumptions["unit_ids"]
     if n_units != assumptions["n_units"]:
         raise ValueError(
@@ -117,11 +144,11 @@ def resolve_bin_ms(bin_ms: float | None, model: Estimator | None, default_ms: fl
     return float(bin_ms)
 
 
-def restore_estimator(description: dict[str, Any], weights: dict[str, np.ndarray], source: str) -> Any:
+def restore_estimator(description: Json, weights: Weights, source: str) -> Any:
     """Rebuild a fitted estimator from `describe()` and `weights_`."""
     try:
         parameters = description["parameters"].items()
-        estimator = Estimator._by_name[description["class"]](
+        estimator = _CLASSES[description["class"]](
             **{name: tuple(value) if isinstance(value, list) else value for name, value in parameters}
         )
         estimator.assumptions_, estimator.history_ = description["assumptions"], description["history"]

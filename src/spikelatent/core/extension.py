@@ -10,7 +10,7 @@ from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.job_tools import split_job_kwargs
 
 from . import host
-from .estimator import Estimator, restore_estimator
+from .estimator import Estimator, given_or_new, restore_estimator
 from .model_files import FORMAT_VERSION, check_format_version, to_json_types
 from .spikes import check_analyzer
 
@@ -83,8 +83,7 @@ class Extension(host.StagedExtension):
 
     def _model_params(self, model: Any, seed: int | None, settings: dict[str, Any]) -> dict[str, Any]:
         """Check the arguments that concern the estimator, and return them as parameters."""
-        estimator = self.estimator_class._given_or_new(getattr(model, "estimator", model), seed, settings)
-        estimator._check_parameters()
+        estimator = given_or_new(self.estimator_class, getattr(model, "estimator", model), seed, settings)
         if model is None:
             return {"model": None, "seed": estimator.random_state, **to_json_types(settings)}
         label = f"<fitted {type(model).__name__}>" if isinstance(model, Estimator) else str(model)

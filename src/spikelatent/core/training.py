@@ -7,13 +7,14 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import nn
 
 from .progress import progress
+from .types import History, Training, Weights
 
 # torch's generator and thread count belong to the process, so fits in several threads take turns.
 _TORCH_STATE = threading.RLock()
@@ -78,20 +79,18 @@ class Descent:
 def train(
     network: nn.Module,
     run_epoch: Callable[[], Iterable[dict[str, float]]],
-    *,
-    max_epochs: int,
+    training: Training,
     description: str,
     validation_loss: Callable[[], float] | None = None,
-    patience: int | None = None,
-) -> dict[str, list[float]]:
+) -> History:
     """Run epochs and return, for each, the mean of every figure that `run_epoch` yields after its steps.
 
-    With `validation_loss` and `patience`, training stops after that many epochs without a new best loss, and the
+    With `validation_loss` and a patience, training stops after that many epochs without a new best loss, and the
     network gets the weights of the best epoch back.
     """
-    history: dict[str, list[float]] = defaultdict(list)
+    history: History = defaultdict(list)
     best_loss, best_epoch, best_weights = math.inf, 0, None
-    with progress(range(max_epochs), description, max_epochs) as epochs:
+    with progress(range(training.max_epochs), description, training.max_epochs) as epochs:
         for epoch in epochs:
             network.train()
             steps = list(run_epoch())
@@ -104,11 +103,11 @@ def train(
             with torch.no_grad():
                 loss = _finite(validation_loss())
             history["validation_loss"].append(loss)
-            if patience is None:
+            if training.patience is None:
                 continue
             if loss < best_loss:
                 best_loss, best_epoch, best_weights = loss, epoch, copy.deepcopy(network.state_dict())
-            elif epoch - best_epoch >= patience:
+            elif epoch - best_epoch >= training.patience:
                 break
     if best_weights is not None:
         network.load_state_dict(best_weights)
@@ -122,11 +121,11 @@ def _finite(loss: float) -> float:
     return loss
 
 
-def export_weights(network: nn.Module) -> dict[str, np.ndarray]:
+def export_weights(network: nn.Module) -> Weights:
     return {name: value.detach().cpu().numpy().copy() for name, value in network.state_dict().items()}
 
 
-def restore_network(build: Callable[[], Network], weights: dict[str, np.ndarray], device: str) -> Network:
+def restore_network(build: Callable[[], Network], weights: Weights, device: str) -> Network:
     """Build a network for inference, with stored weights. `weights` may hold other arrays too."""
     with torch.device("meta"):  # skips drawing initial weights, which takes time and the caller's random numbers
         network = build()
@@ -140,7 +139,7 @@ def restore_network(build: Callable[[], Network], weights: dict[str, np.ndarray]
     return network.requires_grad_(False).eval().to(resolve_device(device))
 
 
-def mlp(*sizes: int, activation: Callable[[], nn.Module] = nn.ReLU) -> Any:
+def mlp(*sizes: int, activation: Callable[[], nn.Module] = nn.ReLU) -> nn.Sequential:
     """Linear layers of these widths, with the activation between them."""
     layers = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), activation())]
     return nn.Sequential(*layers[:-1])

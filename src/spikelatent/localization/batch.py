@@ -1,26 +1,27 @@
 """Many recordings, or stretches of a long one, with one model."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from joblib import delayed
 from spikeinterface.core import BaseRecording
 
 from ..core.checks import check_number
+from ..core.estimator import given_or_new
 from ..core.model_files import PathLike
 from ..core.progress import in_parallel
+from ..core.types import Name
 from .estimator import VAELocalizer
 from .inputs import check_peaks, recording_contacts
 
 
 def localize_recordings(
-    recordings: Mapping[Any, tuple[BaseRecording, np.ndarray]],
+    recordings: Mapping[Name, tuple[BaseRecording, np.ndarray]],
     model: VAELocalizer | PathLike,
     *,
     stretch_s: float = 600.0,
     n_jobs: int | None = None,
-) -> dict[Any, np.ndarray]:
+) -> dict[Name, np.ndarray]:
     """Locate the peaks of several recordings with one fitted model, in joblib jobs that can run on a cluster.
 
     Parameters
@@ -39,7 +40,7 @@ def localize_recordings(
     """
     if model is None or not isinstance(recordings, Mapping):
         raise TypeError("localize_recordings needs a dict of (recording, peaks), and a fitted model.")
-    localizer, stretches = VAELocalizer._given_or_new(model, None, {}), []
+    localizer, stretches = given_or_new(VAELocalizer, model, None, {}), []
     check_number("stretch_s", stretch_s, above=0)
     for name, (recording, peaks) in recordings.items():
         recording_contacts(recording)
@@ -51,7 +52,7 @@ def localize_recordings(
     jobs = (
         delayed(localizer.transform)(recording, part, n_jobs=1, progress_bar=False) for _, recording, part in stretches
     )
-    parts: dict[Any, list[np.ndarray]] = {name: [] for name in recordings}
+    parts: dict[Name, list[np.ndarray]] = {name: [] for name in recordings}
     for (name, *_), locations in zip(
         stretches, in_parallel(jobs, n_jobs, "localize stretches", len(stretches)), strict=True
     ):

@@ -1,23 +1,21 @@
 """The user-facing localizer."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from ..core.checks import check_choice, check_count, check_memory, check_number, check_sizes, resolve_seed
-from ..core.estimator import Estimator
-from ..probes.contacts import Contacts
-from ..probes.neighbourhoods import Neighbourhoods, choose_slots
+from ..core.checks import check_choice, check_count, check_number, check_sizes
+from ..core.estimator import Estimator, check_fitted
 from .features import POLARITIES, SpikeReader
-from .inference import AmortizedLocator
-from .inputs import check_peaks, check_spacing, recording_contacts
-from .levels import Levels
-from .sampling import NoiseSample, sample_spikes
-from .source_model import LOCATION_DTYPE, get_source_model
+from .fitting import Design
+from .inputs import check_peaks, recording_contacts
+from .levels import ChannelIds
+from .measured_reader import SmoothedReader
+from .published_reader import WaveformReader
+from .source_model import LOCATION_DTYPE
 
-_SLOT_TOLERANCE_UM = 2.0
+_MODELS: dict[str, type[SpikeReader]] = {"measured": SmoothedReader, "published": WaveformReader}
 
 
 class VAELocalizer(Estimator):
@@ -113,9 +111,7 @@ class VAELocalizer(Estimator):
         }  # fmt: skip
         return cls().set_params(**settings | changes)
 
-    def fit(
-        self, recording: BaseRecording, peaks: np.ndarray, *, dead_channel_ids: Sequence[Any] | None = None
-    ) -> Self:
+    def fit(self, recording: BaseRecording, peaks: np.ndarray, *, dead_channel_ids: ChannelIds | None = None) -> Self:
         """Train on a sample of the peaks.
 
         Parameters
@@ -129,14 +125,14 @@ class VAELocalizer(Estimator):
         """
         recording_contacts(recording)
         check_peaks(recording, peaks)
-        return self._fit_recording(recording, peaks, None, dead_channel_ids)
+        return self._keep(self.design().fit_recording(recording, peaks, None, dead_channel_ids))
 
     def transform(
         self,
         recording: BaseRecording,
         peaks: np.ndarray,
         *,
-        dead_channel_ids: Sequence[Any] | None = None,
+        dead_channel_ids: ChannelIds | None = None,
         **job_kwargs: Any,
     ) -> np.ndarray:
         """Locate the peaks, as ``localize_peaks(method="vae")`` does with this model.
@@ -149,7 +145,7 @@ class VAELocalizer(Estimator):
         """
         from spikeinterface.sortingcomponents.peak_localization import localize_peaks
 
-        self._check_fitted()
+        check_fitted(self)
         recording_contacts(recording)
         check_peaks(recording, peaks)
         if len(peaks) == 0:
@@ -157,109 +153,24 @@ class VAELocalizer(Estimator):
         arguments = {"model": self, "dead_channel_ids": dead_channel_ids}
         return localize_peaks(recording, peaks, method="vae", method_kwargs=arguments, job_kwargs=job_kwargs)
 
-    def _check_parameters(self) -> None:
+    def check_parameters(self) -> None:
         check_number("radius_um", self.radius_um, above=0, at_most=500)
-        get_source_model(self.source_model)
+        check_choice("source_model", self.source_model, _MODELS)
         check_number("amplitude_jitter_uv", self.amplitude_jitter_uv, at_least=0)
         check_choice("peak_sign", self.peak_sign, POLARITIES)
         check_sizes("hidden_sizes", self.hidden_sizes)
         check_count("max_training_spikes", self.max_training_spikes)
-        super()._check_parameters()
+        super().check_parameters()
 
-    def _choose_slots(self, contacts: Contacts) -> tuple[np.ndarray, float]:
-        self._check_parameters()
-        check_spacing(contacts, self.radius_um)
-        return choose_slots(contacts, self.radius_um)
-
-    def _fit_recording(
-        self,
-        recording: BaseRecording,
-        spikes: np.ndarray,
-        unit_channels: np.ndarray | None,
-        dead_channel_ids: Sequence[Any] | None,
-    ) -> Self:
-        contacts = recording_contacts(recording)
-        slots_um, radius_um = self._choose_slots(contacts)
-        if len(spikes) == 0:
-            raise ValueError("There are no spikes to train on. Lower the detection threshold, or pass a fitted model.")
-        levels = Levels.measure(recording, dead_channel_ids)
-        reader = self._reader(
-            Neighbourhoods.fill(contacts, levels.live, slots_um, radius_um), levels, recording.sampling_frequency
+    def design(self) -> Design:
+        """The checked settings with the model that they choose, as SpikeInterface's pipelines use them."""
+        self.check_parameters()
+        return Design(
+            _MODELS[self.source_model],
+            self.radius_um,
+            self.peak_sign,
+            self.amplitude_jitter_uv,
+            tuple(self.hidden_sizes),
+            self.max_training_spikes,
+            self._training(),
         )
-        n_spikes = min(len(spikes), self.max_training_spikes)
-        check_memory(
-            8 * n_spikes * len(reader.filters) * len(slots_um), "The training sample", "Lower max_training_spikes."
-        )
-        seed = resolve_seed(self.random_state)
-        values, rows = sample_spikes(
-            recording, reader, spikes, unit_channels, self.max_training_spikes, np.random.default_rng(seed)
-        )
-        noise = NoiseSample.measure(recording, reader)
-        return self._fit_values(values, rows, reader, noise, slots_um, radius_um, recording.sampling_frequency)
-
-    def _fit_values(
-        self,
-        values: np.ndarray,
-        rows: np.ndarray,
-        reader: SpikeReader,
-        noise: NoiseSample,
-        slots_um: np.ndarray,
-        radius_um: float,
-        sampling_frequency: float,
-    ) -> Self:
-        from .network import fit_encoder
-
-        weights, self.history_ = fit_encoder(
-            values,
-            rows,
-            reader,
-            noise,
-            slots_um,
-            get_source_model(self.source_model),
-            hidden_sizes=tuple(self.hidden_sizes),
-            max_epochs=self.max_epochs,
-            learning_rate=self.learning_rate,
-            patience=self.patience,
-            device=self.device,
-            seed=resolve_seed(self.random_state),
-        )
-        self.weights_ = {**weights, "slots_um": slots_um}
-        shifts_um = np.linalg.norm(reader.neighbourhoods.offsets_um - slots_um, axis=2)
-        self.assumptions_ = {
-            "radius_um": radius_um,
-            "sampling_frequency_hz": float(sampling_frequency),
-            "max_shift_um": float(shifts_um.max()),
-        }
-        return self
-
-    def _reader(self, neighbourhoods: Neighbourhoods, levels: Levels, sampling_frequency: float) -> SpikeReader:
-        return SpikeReader.build(neighbourhoods, levels, sampling_frequency, self.source_model, self.peak_sign)
-
-    def _fitted_neighbourhoods(self, contacts: Contacts, live: np.ndarray, sampling_frequency: float) -> Neighbourhoods:
-        """Neighbourhoods in this model's slots, if the model fits the probe and the sampling rate."""
-        slots_um, radius_um = self.weights_["slots_um"], self.assumptions_["radius_um"]
-        check_spacing(contacts, radius_um)
-        trained_hz = self.assumptions_["sampling_frequency_hz"]
-        if self.source_model == "published" and not np.isclose(trained_hz, sampling_frequency, rtol=1e-3):
-            raise ValueError(
-                f"The model reads whole waveforms at {trained_hz:g} Hz, and the recording is at "
-                f"{sampling_frequency:g} Hz. Resample the recording, or fit a model on it."
-            )
-        neighbourhoods = Neighbourhoods.fill(contacts, live, slots_um, radius_um)
-        shift_um = np.linalg.norm(neighbourhoods.offsets_um - slots_um, axis=2).max()
-        if shift_um > self.assumptions_["max_shift_um"] + _SLOT_TOLERANCE_UM:
-            raise ValueError(
-                f"The probe's geometry differs from the model's: some contacts lie {shift_um:.0f} um from where the "
-                "model expects a neighbour. Fit a model on a recording from this probe."
-            )
-        return neighbourhoods
-
-    def _locator(self, reader: SpikeReader) -> AmortizedLocator:
-        self._check_parameters()
-        return AmortizedLocator(self.weights_, reader, get_source_model(self.source_model), self.amplitude_jitter_uv)
-
-    def _bind(self, recording: BaseRecording, dead_channel_ids: Sequence[Any] | None) -> AmortizedLocator:
-        contacts = recording_contacts(recording)
-        levels = Levels.measure(recording, dead_channel_ids)
-        neighbourhoods = self._fitted_neighbourhoods(contacts, levels.live, recording.sampling_frequency)
-        return self._locator(self._reader(neighbourhoods, levels, recording.sampling_frequency))

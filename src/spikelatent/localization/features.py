@@ -1,74 +1,82 @@
 """From traces to what the model sees of a spike: a few values on each slot around its central channel."""
 
-from dataclasses import dataclass
-from typing import Self
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, ClassVar
 
 import numba
 import numpy as np
+from spikeinterface.core import BaseRecording
 
 from ..probes.neighbourhoods import Neighbourhoods
 from .levels import Levels
+from .source_model import SourceModel
 
-# The measured model reads each waveform, lightly smoothed, at these times from the peak.
-READ_TIMES_MS = np.array([-0.15, 0.0, 0.06, 0.12, 0.25, 0.5])
-_SMOOTHING_MS = 0.055
-_AT_PEAK, _AT_SOMA = 1, 3
-_PUBLISHED_HALF_WINDOW_MS = 1.0
+if TYPE_CHECKING:
+    from .network import LocalizingVAE
+    from .sampling import NoiseSample
 
 _NEAR_UM = 25.0
 _MIN_NEARNESS = 0.05  # about 43 um
 _TIME_SEARCH_MS = 0.3
-# How much larger a spike must be elsewhere to be moved there, as a factor and then in units of noise. Moving it for less
+# How much larger a spike must be at another time to be moved there, as a factor and then in units of noise. Moving it for less
 # would let noise and overlapping spikes drag it away.
-_TIME_FACTOR, _CHANNEL_FACTOR, _MOVE_MARGIN = 1.5, 1.25, 3.0
+_TIME_FACTOR, _MOVE_MARGIN = 1.5, 3.0
 POLARITIES = {"neg": -1, "pos": 1, "both": 0}
 
 
-@dataclass(frozen=True)
-class SpikeReader:
-    """Reads spikes out of chunks of one recording. Values are in units of noise, with the peak turned upwards."""
+class SpikeReader(ABC):
+    """Reads spikes out of chunks of one recording. Values are in units of noise, with the peak turned upwards.
 
-    neighbourhoods: Neighbourhoods
-    levels: Levels
-    filters: np.ndarray  # (features, samples)
-    n_before: int
-    n_search: int
-    polarity: int
-    whole_waveforms: bool
-    nearness: np.ndarray  # (rows, slots) weights that pool the channels next to the centre
+    A subclass is all of one model that runs without torch. Workers get it, and so never load torch.
+    """
 
-    @classmethod
-    def build(
-        cls,
-        neighbourhoods: Neighbourhoods,
-        levels: Levels,
-        sampling_frequency: float,
-        source_model: str,
-        peak_sign: str,
-    ) -> Self:
+    source: ClassVar[SourceModel]
+    any_sampling_rate: ClassVar[bool]
+    # How much larger a spike must be on another channel to be moved there: a factor, and a margin in units of noise.
+    recentring: ClassVar[tuple[float, float]]
+
+    def __init__(
+        self, neighbourhoods: Neighbourhoods, levels: Levels, sampling_frequency: float, peak_sign: str
+    ) -> None:
+        self.neighbourhoods, self.levels, self.sampling_frequency = neighbourhoods, levels, sampling_frequency
         step_ms = 1000 / sampling_frequency
-        if source_model == "published":
-            n_before = max(round(_PUBLISHED_HALF_WINDOW_MS / step_ms), 1)
-            filters = np.eye(2 * n_before)
-        else:
-            width_ms = max(_SMOOTHING_MS, step_ms / 2)
-            n_before, n_after = np.ceil((np.abs(READ_TIMES_MS[[0, -1]]) + 2.5 * width_ms) / step_ms).astype(int)
-            lags = (np.arange(-n_before, n_after + 1) * step_ms - READ_TIMES_MS[:, None]) / width_ms
-            filters = np.exp(-0.5 * lags**2) * (np.abs(lags) <= 2.5)
-            filters /= filters.sum(axis=1, keepdims=True)
+        filters, self.n_before, self.peak_feature = self._filters(step_ms)
+        self.filters = filters.astype("float32")
+        self.n_search, self.polarity = round(_TIME_SEARCH_MS / step_ms), POLARITIES[peak_sign]
+        # (rows, slots) weights that pool the channels next to the centre
         distances = np.linalg.norm(neighbourhoods.offsets_um, axis=2)
-        nearness = (np.exp(-((distances / _NEAR_UM) ** 2)) * neighbourhoods.observed).astype("float32")
-        n_search = round(_TIME_SEARCH_MS / step_ms)
-        return cls(
-            neighbourhoods,
-            levels,
-            filters.astype("float32"),
-            int(n_before),
-            n_search,
-            POLARITIES[peak_sign],
-            source_model == "published",
-            nearness,
-        )
+        self.nearness = (np.exp(-((distances / _NEAR_UM) ** 2)) * neighbourhoods.observed).astype("float32")
+
+    @staticmethod
+    @abstractmethod
+    def _filters(step_ms: float) -> tuple[np.ndarray, int, int]:
+        """(features, samples) filters, how many of their samples precede the peak, and the feature that reads the peak."""
+
+    @staticmethod
+    @abstractmethod
+    def network_class() -> "type[LocalizingVAE]":
+        """The model's other half, which trains the encoder. Asking for it loads torch."""
+
+    @staticmethod
+    @abstractmethod
+    def activate(hidden: np.ndarray) -> np.ndarray:
+        """The encoder's activation function."""
+
+    @abstractmethod
+    def peak_amplitudes(self, values: np.ndarray) -> np.ndarray:
+        """(spikes, slots) height of the spike on each slot."""
+
+    @abstractmethod
+    def fitted_amplitudes(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(spikes, slots) amplitudes that the source model has to explain."""
+
+    @abstractmethod
+    def measure_noise(self, recording: BaseRecording) -> "NoiseSample":
+        """The noise of the likelihood."""
+
+    @abstractmethod
+    def amplitude_terms(self, peaks: np.ndarray) -> tuple[np.ndarray, float]:
+        """For the sampler: each spike's variance beyond the noise, and the precision of the source amplitude's prior."""
 
     @property
     def margin(self) -> int:
@@ -92,7 +100,7 @@ class SpikeReader:
             levels.live,
             self.n_search,
             self.polarity,
-            *((1.0, 0.0) if self.whole_waveforms else (_CHANNEL_FACTOR, _MOVE_MARGIN)),  # the paper takes the largest
+            *self.recentring,
         )
 
     def read(self, traces: np.ndarray, samples: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -100,39 +108,13 @@ class SpikeReader:
         values = self.filtered(traces, samples, self.neighbourhoods.channels[rows])
         if self.polarity:
             return np.multiply(values, self.polarity, out=values)
-        pooled = np.einsum("ns,ns->n", values[:, self._peak_feature], self.nearness[rows])
+        pooled = np.einsum("ns,ns->n", values[:, self.peak_feature], self.nearness[rows])
         return np.multiply(values, np.where(pooled > 0, np.float32(1), np.float32(-1))[:, None, None], out=values)
 
     def filtered(self, traces: np.ndarray, samples: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """Apply the filters around each sample, on its row of `channels`."""
         starts = samples.astype("int64") - self.n_before
         return _filter(_supported(traces), starts, channels, self.filters, self.levels.baselines, self.levels.scales)
-
-    def peak_amplitudes(self, values: np.ndarray) -> np.ndarray:
-        return values.max(axis=1) if self.whole_waveforms else values[:, _AT_PEAK]
-
-    def fitted_amplitudes(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """(spikes, slots) amplitudes that the source model has to explain.
-
-        The axon fires first, and pulls the field at the peak towards itself. So the measured model reads about 0.1 ms
-        later, when the soma dominates, though no later than a narrow spike keeps half its height.
-        """
-        if self.whole_waveforms:
-            return self.peak_amplitudes(values)
-        falling = values[:, _AT_PEAK : _AT_SOMA + 1]
-        heights = np.einsum("nfs,ns->nf", falling, self.nearness[rows])
-        strong = heights >= heights.max(axis=1, keepdims=True) / 2
-        spikes, latest = np.arange(len(values)), (strong * np.arange(falling.shape[1])).argmax(axis=1)
-        return (falling[spikes, latest] + falling[spikes, np.maximum(latest - 1, 0)]) / 2
-
-    @staticmethod
-    def noise_amplitudes(values: np.ndarray) -> np.ndarray:
-        """What `fitted_amplitudes` reads of a spike of ordinary width, applied to values that hold no spike."""
-        return values[:, _AT_SOMA - 1 : _AT_SOMA + 1].mean(axis=1)
-
-    @property
-    def _peak_feature(self) -> int:
-        return self.n_before if self.whole_waveforms else _AT_PEAK
 
 
 def _supported(traces: np.ndarray) -> np.ndarray:

@@ -8,14 +8,7 @@ import numpy as np
 from .features import SpikeReader
 from .inference import source_amplitudes_uv
 from .sampling import NoiseSample
-from .source_model import (
-    AMPLITUDE_PRIOR_FACTOR,
-    AMPLITUDE_PRIOR_STD_UV,
-    LOCATION_DTYPE,
-    RELATIVE_ERROR,
-    SourceModel,
-    to_locations,
-)
+from .source_model import AMPLITUDE_PRIOR_FACTOR, LOCATION_DTYPE, to_locations
 
 _BLOCK = 32
 _START_UM = (0.0, 0.0, 20.0)
@@ -28,7 +21,6 @@ class SamplingLocator:
 
     reader: SpikeReader
     noise: NoiseSample
-    model: SourceModel
     blind: np.ndarray
     n_iterations: int
     n_leapfrog_steps: int
@@ -43,9 +35,9 @@ class SamplingLocator:
             moved, rows = self.reader.centre(traces, samples[block], channels[block])
             values = self.reader.read(traces, moved, rows)
             means, stds = self.posterior(values, rows, keys[block])
-            alpha = source_amplitudes_uv(self.reader, values, rows, means, self.model)
+            alpha = source_amplitudes_uv(self.reader, values, rows, means)
             centres_um = self.reader.neighbourhoods.centres_um[rows]
-            locations[block] = to_locations(self.model, centres_um, means, stds, alpha, self.blind[rows])
+            locations[block] = to_locations(self.reader.source, centres_um, means, stds, alpha, self.blind[rows])
         return locations
 
     def posterior(self, values: np.ndarray, rows: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,11 +45,8 @@ class SamplingLocator:
         hoods = self.reader.neighbourhoods
         amplitudes = self.reader.fitted_amplitudes(values, rows).astype("float64")
         peaks = amplitudes.max(axis=1)
-        variances, axes = self.noise.variances[rows].astype("float64"), self.noise.axes[rows]
-        if self.reader.whole_waveforms:
-            prior_precision = (self.reader.levels.noise_uv / AMPLITUDE_PRIOR_STD_UV) ** 2
-        else:
-            variances, prior_precision = variances + (RELATIVE_ERROR * peaks[:, None]) ** 2, 0.0
+        model_error, prior_precision = self.reader.amplitude_terms(peaks)
+        variances, axes = self.noise.variances[rows] + model_error[:, None], self.noise.axes[rows]
         observed = hoods.channels[rows] >= 0
         precisions = (axes / variances[:, None]) @ axes.transpose(0, 2, 1) * observed[:, None] * observed[..., None]
         generators = [np.random.default_rng([self.seed, *key]) for key in keys]
@@ -69,8 +58,8 @@ class SamplingLocator:
             hoods.offsets_um[rows].astype("float64"),
             AMPLITUDE_PRIOR_FACTOR * peaks,
             prior_precision,
-            np.array([self.model.prior_mean_um, self.model.prior_std_um]),
-            self.model.decay_um,
+            np.array([self.reader.source.prior_mean_um, self.reader.source.prior_std_um]),
+            self.reader.source.decay_um,
             momenta,
             uniforms,
             self.n_leapfrog_steps,

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..core.types import Weights
 from .features import SpikeReader
-from .source_model import LOCATION_DTYPE, SourceModel, decay, to_locations
+from .source_model import LOCATION_DTYPE, decay, to_locations
 
 MEAN_SCALE_UM, STD_SCALE_UM, MAX_LOG_STD = 20.0, 5.0, 4.0
 _SHIFT_SCALE_UM = 10.0
@@ -26,18 +27,11 @@ def geometry_inputs(observed: np.ndarray, shifts_um: np.ndarray) -> np.ndarray:
     return np.concatenate([observed, shifts], axis=1, dtype="float32")
 
 
-def activate(hidden: np.ndarray, published: bool) -> np.ndarray:
-    """The paper's ReLU, or SiLU in a form that cannot overflow."""
-    return np.maximum(hidden, 0) if published else hidden / 2 * (1 + np.tanh(hidden / 2))
-
-
 class AmortizedLocator:
     """An encoder bound to one recording."""
 
-    def __init__(
-        self, weights: dict[str, np.ndarray], reader: SpikeReader, model: SourceModel, amplitude_jitter_uv: float
-    ) -> None:
-        self.reader, self.model = reader, model
+    def __init__(self, weights: Weights, reader: SpikeReader, amplitude_jitter_uv: float) -> None:
+        self.reader = reader
         self.jitter = amplitude_jitter_uv / reader.levels.noise_uv
         hoods = reader.neighbourhoods
         self.observed, self.blind = hoods.observed, hoods.blind_projectors()
@@ -65,15 +59,15 @@ class AmortizedLocator:
         """Mean and standard deviation of each source, about its central channel."""
         hidden = waveform_inputs(values, self.observed[rows]) @ self.first + self.row_bias[rows]
         for weight, bias in self.layers:
-            hidden = activate(hidden, published=self.reader.whole_waveforms) @ weight + bias
+            hidden = self.reader.activate(hidden) @ weight + bias
         means = np.clip(MEAN_SCALE_UM * hidden[:, :3], -_MAX_REACH_UM, _MAX_REACH_UM)
         return means, STD_SCALE_UM * np.exp(np.clip(hidden[:, 3:], -MAX_LOG_STD, MAX_LOG_STD))
 
     def locate_values(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         means, stds = self.posterior(values, rows)
-        alpha = source_amplitudes_uv(self.reader, values, rows, means, self.model)
+        alpha = source_amplitudes_uv(self.reader, values, rows, means)
         return to_locations(
-            self.model, self.reader.neighbourhoods.centres_um[rows], means, stds, alpha, self.blind[rows]
+            self.reader.source, self.reader.neighbourhoods.centres_um[rows], means, stds, alpha, self.blind[rows]
         )
 
     def _average_over_centres(
@@ -93,10 +87,10 @@ class AmortizedLocator:
 
 
 def source_amplitudes_uv(
-    reader: SpikeReader, values: np.ndarray, rows: np.ndarray, sources_um: np.ndarray, model: SourceModel
+    reader: SpikeReader, values: np.ndarray, rows: np.ndarray, sources_um: np.ndarray
 ) -> np.ndarray:
     """The amplitude at each source that best explains the peaks, by least squares."""
     hoods = reader.neighbourhoods
-    shape = decay(sources_um, hoods.offsets_um[rows], model.decay_um) * (hoods.channels[rows] >= 0)
+    shape = decay(sources_um, hoods.offsets_um[rows], reader.source.decay_um) * (hoods.channels[rows] >= 0)
     overlap = np.einsum("ns,ns->n", shape, reader.peak_amplitudes(values))
     return reader.levels.noise_uv * np.maximum(overlap, 0) / np.maximum(np.einsum("ns,ns->n", shape, shape), 1e-20)

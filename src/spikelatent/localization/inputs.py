@@ -1,7 +1,5 @@
 """Checks on recordings, probes and peaks, made before any long work."""
 
-from typing import Any
-
 import numpy as np
 from spikeinterface.core import BaseRecording
 
@@ -12,7 +10,7 @@ _PEAK_FIELDS = ("sample_index", "channel_index", "segment_index")
 _BLOCK = 2**16
 
 
-def recording_contacts(recording: Any) -> Contacts:
+def recording_contacts(recording: BaseRecording) -> Contacts:
     if not isinstance(recording, BaseRecording):
         raise TypeError(f"recording must be a SpikeInterface recording, got a {type(recording).__name__}.")
     if not recording.has_probe():
@@ -37,7 +35,7 @@ def check_spacing(contacts: Contacts, radius_um: float) -> None:
         )
 
 
-def check_peaks(recording: BaseRecording, peaks: Any) -> None:
+def check_peaks(recording: BaseRecording, peaks: np.ndarray) -> None:
     if not isinstance(peaks, np.ndarray) or not set(_PEAK_FIELDS) <= set(peaks.dtype.names or ()):
         raise TypeError(f"peaks must be an array with the fields {', '.join(_PEAK_FIELDS)}, as from detect_peaks().")
     lengths = np.array([recording.get_num_samples(index) for index in range(recording.get_num_segments())])

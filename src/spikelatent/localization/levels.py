@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import numpy as np
 from spikeinterface.core import BaseRecording
+
+ChannelIds: TypeAlias = Sequence[str | int] | np.ndarray
 
 # A channel whose noise is this many times below or above the probe's median is broken.
 _DEAD_RATIO = 5.0
@@ -20,7 +22,7 @@ class Levels:
     noise_uv: float  # in the units of the traces where the recording has no gains
 
     @classmethod
-    def measure(cls, recording: BaseRecording, dead_channel_ids: Sequence[Any] | None = None) -> Self:
+    def measure(cls, recording: BaseRecording, dead_channel_ids: ChannelIds | None = None) -> Self:
         stretches = spread_stretches(recording, _N_STRETCHES, _SAMPLES_PER_STRETCH * _STRIDE)
         samples = np.concatenate([traces[::_STRIDE] for traces in stretches]).T.astype("float32", order="C")
         finite = np.isfinite(samples)

@@ -1,7 +1,6 @@
 """The methods "vae" and "hmc" of SpikeInterface's peak localization, and the motion preset that uses the first."""
 
 import copy
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,21 +12,22 @@ from spikeinterface.sortingcomponents.peak_localization.base import LocalizeBase
 
 from ..core import host
 from ..core.checks import check_count, check_number, resolve_seed
+from ..core.estimator import given_or_new
 from ..core.model_files import PathLike
-from ..probes.neighbourhoods import Neighbourhoods
 from .estimator import VAELocalizer
 from .hmc import SamplingLocator
+from .inference import AmortizedLocator
 from .inputs import check_peaks, recording_contacts
-from .levels import Levels
-from .sampling import NoiseSample, detect_sample
-from .source_model import LOCATION_DTYPE, get_source_model
+from .levels import ChannelIds
+from .sampling import detect_sample
+from .source_model import LOCATION_DTYPE
 from .unit_locations import compute_vae_unit_locations
 
 
 class _LocalizeFromTraces(LocalizeBase):
     """A node that reads its own few channels from the traces, instead of its parent's dense waveforms."""
 
-    locator: Any
+    locator: AmortizedLocator | SamplingLocator
 
     def __init__(self, recording: BaseRecording, parents: list[PipelineNode], return_output: bool) -> None:
         # LocalizeBase's constructor only adds a distance matrix of all channels, which is 134 MB for 4,096.
@@ -67,17 +67,20 @@ class LocalizeVAE(_LocalizeFromTraces):
         return_output: bool = True,
         model: VAELocalizer | PathLike | None = None,
         seed: int | None = 0,
-        dead_channel_ids: Sequence[Any] | None = None,
+        dead_channel_ids: ChannelIds | None = None,
         **settings: Any,
     ) -> None:
         super().__init__(recording, parents, return_output)
         settings.pop("weight_method", None)  # the preset "kilosort_like" passes this to whichever method is chosen
-        localizer = VAELocalizer._given_or_new(model, seed, settings)
+        localizer = given_or_new(VAELocalizer, model, seed, settings)
+        design = localizer.design()
         if model is None:
-            localizer._choose_slots(recording_contacts(recording))
+            design.slots(recording_contacts(recording))  # refuses a probe before any detection
             spikes, unit_channels = host.known_spikes(parents[0]) or (detect_sample(recording, parents[0]), None)
-            localizer._fit_recording(recording, spikes, unit_channels, dead_channel_ids)
-        self.locator = localizer._bind(recording, dead_channel_ids)
+            fit = design.fit_recording(recording, spikes, unit_channels, dead_channel_ids)
+        else:
+            fit = localizer.fitted
+        self.locator: AmortizedLocator = design.bind(fit, recording, dead_channel_ids)
 
     def compute(self, traces: np.ndarray, peaks: np.ndarray, *unused: np.ndarray) -> np.ndarray:
         return self.locator.locate(traces, peaks["sample_index"], peaks["channel_index"])
@@ -110,25 +113,20 @@ class LocalizeHMC(_LocalizeFromTraces):
         radius_um: float = 75.0,
         source_model: str = "measured",
         peak_sign: str = "both",
-        dead_channel_ids: Sequence[Any] | None = None,
-        weight_method: Any = None,  # the preset "kilosort_like" passes this to whichever method is chosen
+        dead_channel_ids: ChannelIds | None = None,
+        weight_method: object = None,  # the preset "kilosort_like" passes this to whichever method is chosen
     ) -> None:
         super().__init__(recording, parents, return_output)
         check_number("n_iterations", check_count("n_iterations", n_iterations, at_least=8), at_most=100_000)
         check_count("n_leapfrog_steps", n_leapfrog_steps)
         if step_um is not None:
             check_number("step_um", step_um, above=0)
-        settings = VAELocalizer(radius_um=radius_um, source_model=source_model, peak_sign=peak_sign)
-        contacts = recording_contacts(recording)
-        slots_um, radius_um = settings._choose_slots(contacts)
-        levels = Levels.measure(recording, dead_channel_ids)
-        neighbourhoods = Neighbourhoods.fill(contacts, levels.live, slots_um, radius_um)
-        reader = settings._reader(neighbourhoods, levels, recording.sampling_frequency)
-        self.locator = SamplingLocator(
+        design = VAELocalizer(radius_um=radius_um, source_model=source_model, peak_sign=peak_sign).design()
+        reader = design.reader(recording, design.slots(recording_contacts(recording)), dead_channel_ids)
+        self.locator: SamplingLocator = SamplingLocator(
             reader,
-            NoiseSample.measure(recording, reader),
-            get_source_model(source_model),
-            neighbourhoods.blind_projectors(),
+            reader.measure_noise(recording),
+            reader.neighbourhoods.blind_projectors(),
             n_iterations,
             n_leapfrog_steps,
             step_um,

@@ -9,6 +9,7 @@ from spikeinterface.core import BaseRecording, get_chunk_with_margin
 from spikeinterface.core.job_tools import divide_time_series_into_chunks
 from spikeinterface.core.node_pipeline import PeakDetector, run_node_pipeline
 
+from ..probes.neighbourhoods import Slots
 from .features import SpikeReader
 from .levels import spread_stretches
 
@@ -27,9 +28,8 @@ class NoiseSample:
     variances: np.ndarray  # (rows, slots)
 
     @classmethod
-    def measure(cls, recording: BaseRecording, reader: SpikeReader) -> Self:
-        if reader.whole_waveforms:
-            return cls.white(reader, variance=reader.levels.noise_uv**-2)
+    def measure(cls, recording: BaseRecording, reader: SpikeReader, features: slice) -> Self:
+        """Of an amplitude that is the mean of these `features`."""
         step = reader.filters.shape[1]
         every_channel = np.arange(recording.get_num_channels())
         reads = []
@@ -37,7 +37,7 @@ class NoiseSample:
             moments = np.arange(min(reader.n_before, len(traces) - 1), len(traces), step)
             reads.append(reader.filtered(traces, moments, np.tile(every_channel, (len(moments), 1))))
         values = np.concatenate(reads)
-        amplitudes = np.clip(reader.noise_amplitudes(values), -3, 3).T.copy()
+        amplitudes = np.clip(values[:, features].mean(axis=1), -3, 3).T.copy()
         channels, observed = reader.neighbourhoods.channels, reader.neighbourhoods.observed
         covariances = np.empty((*channels.shape, channels.shape[1]))
         for row in range(len(channels)):
@@ -54,6 +54,17 @@ class NoiseSample:
         values = np.zeros((1, len(reader.levels.live), len(reader.filters)), "float32")
         axes = np.tile(np.eye(n_slots, dtype="float32"), (n_rows, 1, 1))
         return cls(values, axes, np.full((n_rows, n_slots), variance, "float32"))
+
+
+@dataclass(frozen=True)
+class TrainingSample:
+    """Spikes as `reader` gave them, with their central channels in `rows`."""
+
+    values: np.ndarray
+    rows: np.ndarray
+    reader: SpikeReader
+    noise: NoiseSample
+    slots: Slots
 
 
 def sample_spikes(

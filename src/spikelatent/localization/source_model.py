@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.checks import check_choice
-
 
 @dataclass(frozen=True)
 class SourceModel:
@@ -16,23 +14,10 @@ class SourceModel:
     mismatch_um: float
 
 
-SOURCE_MODELS = {
-    "measured": SourceModel(18.0, (0.0, 0.0, 20.0), (22.0, 22.0, 15.0), mismatch_um=7.5),
-    "published": SourceModel(1 / 0.035, (0.0, 0.0, 0.0), (80.0, 80.0, 80.0), mismatch_um=0.0),
-}
-
-# The measured likelihood allows each channel this share of the peak as model error, on top of the noise.
-RELATIVE_ERROR = 0.03
-# The published prior of the source amplitude: its mean as a multiple of the peak, and its width.
+# The published prior of the source amplitude has this multiple of the peak as its mean.
 AMPLITUDE_PRIOR_FACTOR = 2.0
-AMPLITUDE_PRIOR_STD_UV = 50.0
 
 LOCATION_DTYPE = np.dtype([(name, "float32") for name in ("x", "y", "z", "alpha", "x_std", "y_std", "z_std")])
-
-
-def get_source_model(name: str) -> SourceModel:
-    check_choice("source_model", name, SOURCE_MODELS)
-    return SOURCE_MODELS[name]
 
 
 def decay(sources_um: np.ndarray, offsets_um: np.ndarray, decay_um: float) -> np.ndarray:

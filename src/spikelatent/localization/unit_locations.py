@@ -8,12 +8,14 @@ import numpy as np
 from spikeinterface.core import SortingAnalyzer, Templates
 from spikeinterface.core.template_tools import get_dense_templates_array
 
+from ..core.estimator import given_or_new
 from ..core.model_files import PathLike
 from ..probes.contacts import Contacts
 from ..probes.neighbourhoods import Neighbourhoods
 from .estimator import VAELocalizer
+from .fitting import fitted_slots
 from .levels import Levels
-from .sampling import NoiseSample
+from .sampling import NoiseSample, TrainingSample
 
 # Templates hold almost no noise to scale by, so the median one is read as a spike of this signal-to-noise ratio.
 _NOMINAL_SNR = 12.0
@@ -22,13 +24,13 @@ _TEMPLATE_VARIANCE = 0.1
 
 def compute_vae_unit_locations(
     source: SortingAnalyzer | Templates,
-    unit_ids: Sequence[Any] | None = None,
+    unit_ids: Sequence[str | int] | None = None,
     model: VAELocalizer | PathLike | None = None,
     seed: int | None = 0,
     **settings: Any,
 ) -> np.ndarray:
     """(units, 3) positions of the templates' sources. Without a `model`, one is trained on all the templates."""
-    localizer = VAELocalizer._given_or_new(model, seed, settings)
+    localizer = given_or_new(VAELocalizer, model, seed, settings)
     if isinstance(source, Templates):
         templates, probes = source.get_dense_templates(), source.probe
     else:
@@ -48,21 +50,19 @@ def compute_vae_unit_locations(
     everywhere = np.ones(n_channels, bool)
     levels = Levels(np.zeros(n_channels, "float32"), np.full(n_channels, 1 / noise_uv, "float32"), everywhere, noise_uv)
 
-    if model is None:
-        slots_um, radius_um = localizer._choose_slots(contacts)
-        neighbourhoods = Neighbourhoods.fill(contacts, everywhere, slots_um, radius_um)
-    else:
-        neighbourhoods = localizer._fitted_neighbourhoods(contacts, everywhere, source.sampling_frequency)
+    design = localizer.design()
+    slots = design.slots(contacts) if model is None else fitted_slots(localizer.fitted, contacts)
     # A channel that is flat in a template is dead, or outside the unit's sparsity.
-    neighbourhoods = neighbourhoods.restricted(main_channels, np.ptp(templates, axis=1) > 0)
-    reader = localizer._reader(neighbourhoods, levels, source.sampling_frequency)
+    neighbourhoods = Neighbourhoods.fill(contacts, everywhere, *slots).restricted(
+        main_channels, np.ptp(templates, axis=1) > 0
+    )
+    reader = design.reader_class(neighbourhoods, levels, source.sampling_frequency, design.peak_sign)
     rows = np.arange(n_units)
     padded = np.pad(templates, ((0, 0), (reader.margin, reader.margin), (0, 0)))
     values = reader.read(padded.reshape(-1, n_channels), rows * padded.shape[1] + reader.margin + peak_samples, rows)
-    if model is None:
-        noise = NoiseSample.white(reader, _TEMPLATE_VARIANCE)
-        localizer._fit_values(values, rows, reader, noise, slots_um, radius_um, source.sampling_frequency)
+    sample = TrainingSample(values, rows, reader, NoiseSample.white(reader, _TEMPLATE_VARIANCE), slots)
+    fit = design.fit_sample(sample) if model is None else localizer.fitted
 
-    locations = localizer._locator(reader).locate_values(values, rows)
+    locations = design.locator(fit, reader).locate_values(values, rows)
     positions = np.column_stack([locations[axis] for axis in "xyz"]).astype("float64")
     return positions if unit_ids is None else positions[[list(source.unit_ids).index(unit) for unit in unit_ids]]

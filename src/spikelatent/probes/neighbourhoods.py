@@ -4,7 +4,7 @@ A slot with no live channel in it is a virtual channel in the sense of Hurwitz e
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -16,6 +16,13 @@ MAX_NEIGHBOURS = 49
 SAME_PLACE_UM = 1.0
 _MAX_SLOTS = 2 * MAX_NEIGHBOURS
 _SURFACE_GAP_UM = 1e7  # shanks are searched as layers this far apart
+
+
+class Slots(NamedTuple):
+    """Places around a central channel, and the radius within which channels are put into them."""
+
+    offsets_um: np.ndarray
+    radius_um: float
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,7 @@ class Neighbourhoods:
         return (axes * (variances < SAME_PLACE_UM**2)[:, None]) @ axes.transpose(0, 2, 1)
 
 
-def choose_slots(contacts: Contacts, radius_um: float) -> tuple[np.ndarray, float]:
+def choose_slots(contacts: Contacts, radius_um: float) -> Slots:
     """Slots for a probe, and the radius that they cover: less than `radius_um` where that holds too many channels.
 
     On a lattice the slots are the lattice's own offsets. Otherwise they are a square grid.
@@ -79,8 +86,8 @@ def choose_slots(contacts: Contacts, radius_um: float) -> tuple[np.ndarray, floa
         remaining = remaining[~same]
     if len(slots) > _MAX_SLOTS:
         steps = np.stack(np.meshgrid(np.arange(-4, 5), np.arange(-4, 5)), axis=-1).reshape(-1, 2)
-        return steps[np.hypot(*steps.T) < 4.5] * radius_um / 4.5, radius_um
-    return np.array(slots), radius_um
+        return Slots(steps[np.hypot(*steps.T) < 4.5] * radius_um / 4.5, radius_um)
+    return Slots(np.array(slots), radius_um)
 
 
 def nearest_neighbour_um(contacts: Contacts) -> np.ndarray:

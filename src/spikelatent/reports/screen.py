@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from joblib import delayed
 
-from ..core.estimator import resolve_bin_ms
+from ..core.estimator import given_or_new, resolve_bin_ms
 from ..core.progress import in_parallel
 from ..io.detect import read_plate
 from ..io.plate_maps import read_plate_map
@@ -79,7 +79,7 @@ def run_screen(
     """Returns the report's path, and what was wrong with each file that was left out."""
     refuse_to_overwrite(output, [] if overwrite else _OUTPUTS, "pass --overwrite")
     reading = {"plate_map": plate_map and read_plate_map(plate_map), "duration_s": duration_s, "n_wells": n_wells}
-    given = None if model is None else RollAE._given_or_new(model, None, {})
+    given = None if model is None else given_or_new(RollAE, model, None, {})
     bin_ms = resolve_bin_ms(bin_ms, given, DEFAULT_BIN_MS)
     output.mkdir(parents=True, exist_ok=True)
     files = list({path.resolve(): path for path in files}.values())

@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ..core.checks import check_array, check_choice, check_count, check_memory, check_number, resolve_seed
-from ..core.estimator import Estimator
+from ..core.checks import check_array, check_choice, check_count, check_number
+from ..core.estimator import Estimator, check_fitted
+from ..core.types import Fit, Json
 from ..probes.symmetry import find_symmetries
+
+if TYPE_CHECKING:
+    from .network import Design, WellNetwork
 
 Counts = np.ndarray | Sequence[np.ndarray]
 MIN_BINS = 8
-_LOCAL_WINDOW_BINS, _FULL_WINDOW_BINS = 256, 1200
-_LOCAL_STEPS_PER_EPOCH = (10, 40)
 _MOVED_SHARES = {None: 0.0, "uniform": 1.0, "half_mass": 0.5}
 
 
@@ -47,15 +49,12 @@ class _WellAutoencoder(Estimator):
     device: str
     random_state: int | None
 
-    @property
-    def _is_local(self) -> bool:
-        return False
-
-    def _builder(self, permutations: np.ndarray, n_bins: int) -> Callable[[], Any]:
+    def _model(self) -> "tuple[type[WellNetwork], float]":
+        """The network's class, and the share of shifts that it samples."""
         raise NotImplementedError
 
     def fit(
-        self, counts: Counts, y: Any = None, *, positions: np.ndarray | None = None, bin_ms: float | None = None
+        self, counts: Counts, y: object = None, *, positions: np.ndarray | None = None, bin_ms: float | None = None
     ) -> Self:
         """Train on wells, without labels.
 
@@ -71,43 +70,22 @@ class _WellAutoencoder(Estimator):
         """
         from .network import fit_network
 
-        self._check_parameters()
-        wells = self._checked(counts)
-        n_electrodes, lengths = len(wells[0]), [well.shape[1] for well in wells]
+        self.check_parameters()
+        wells = check_counts(counts)
+        n_electrodes = len(wells[0])
         if positions is not None:
             positions = check_array("positions", positions, ("electrodes", "2"))
             if positions.shape != (n_electrodes, 2):
                 raise ValueError(f"positions must have the shape ({n_electrodes}, 2), got {positions.shape}.")
-        if self._is_local:
-            n_bins = min(self.window_bins or _LOCAL_WINDOW_BINS, min(lengths) // 2)
-            n_steps = int(np.clip(sum(lengths) // (2 * n_bins * self.batch_size), *_LOCAL_STEPS_PER_EPOCH))
-            check_memory(20_000 * self.batch_size * n_bins, "A batch", "Lower batch_size or window_bins.")
-        else:
-            n_bins = min(self.window_bins or _FULL_WINDOW_BINS, *lengths)
-            n_steps = -(-sum(length // n_bins for length in lengths) // self.batch_size)
-            check_memory(
-                160 * n_electrodes * n_bins * self.n_components, "The network", "Lower n_components or window_bins."
-            )
+        n_bins, n_steps = self._model()[0].plan(self._design(), wells)
         assumptions = {
             "n_electrodes": n_electrodes,
             "positions_um": None if positions is None else positions.tolist(),
             "window_bins": n_bins,
             "bin_ms": None if bin_ms is None else check_number("bin_ms", bin_ms, above=0),
         }
-        self.weights_, self.history_ = fit_network(
-            self._builder_for(assumptions),
-            wells,
-            batch_size=min(self.batch_size, max(len(wells), 8)),
-            steps_per_epoch=n_steps,
-            max_epochs=self.max_epochs,
-            learning_rate=self.learning_rate,
-            published=not self._is_local,
-            patience=self.patience,
-            device=self.device,
-            seed=resolve_seed(self.random_state),
-        )
-        self.assumptions_ = assumptions
-        return self
+        weights, history = fit_network(self._builder(assumptions), wells, n_steps, self._training())
+        return self._keep(Fit(weights, assumptions, history))
 
     def transform(self, counts: Counts) -> np.ndarray:
         """Embed wells of any length, with their electrodes in the order of the training data.
@@ -119,41 +97,35 @@ class _WellAutoencoder(Estimator):
         from ..core.training import restore_network
         from .network import embed_all
 
-        self._check_fitted()
-        wells, assumed = self._checked(counts), self.assumptions_
+        check_fitted(self)
+        wells, assumed = check_counts(counts), self.assumptions_
         if len(wells[0]) != assumed["n_electrodes"]:
             raise ValueError(
                 f"The wells have {len(wells[0])} electrodes, and the model was fitted on "
                 f"{assumed['n_electrodes']}. Fit a model on them."
             )
-        if not self._is_local and (shortest := min(well.shape[1] for well in wells)) < assumed["window_bins"]:
-            raise ValueError(
-                f"A well has {shortest} bins, and the model reads {assumed['window_bins']} at once. Fit one with "
-                "a lower window_bins."
-            )
-        return embed_all(restore_network(self._builder_for(assumed), self.weights_, self.device), wells)
+        network = restore_network(self._builder(assumed), self.weights_, self.device)
+        network.check(wells)
+        return embed_all(network, wells)
 
-    def fit_transform(self, counts: Counts, y: Any = None, **fit_arguments: Any) -> np.ndarray:
+    def fit_transform(self, counts: Counts, y: object = None, **fit_arguments: Any) -> np.ndarray:
         """Train on wells, and embed them."""
         return self.fit(counts, **fit_arguments).transform(counts)
 
-    def _builder_for(self, assumptions: dict[str, Any]) -> Callable[[], Any]:
+    def _builder(self, assumptions: Json) -> "Callable[[], WellNetwork]":
         positions = assumptions["positions_um"]
         permutations = (
             np.arange(assumptions["n_electrodes"])[None] if positions is None else find_symmetries(positions)[0]
         )
-        return self._builder(permutations, assumptions["window_bins"])
+        return functools.partial(self._model()[0], self._design(), permutations, assumptions["window_bins"])
 
-    def _checked(self, counts: Counts) -> list[np.ndarray]:
-        wells = check_counts(counts)
-        if self._is_local and (lowest := min(well.min() for well in wells)) < 0:
-            raise ValueError(
-                f"counts holds {lowest:g}. Pass spike counts as they are; the model normalizes them itself."
-            )
-        return wells
+    def _design(self) -> "Design":
+        from .network import Design
 
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
+        return Design(self.n_components, self.window_bins, self.batch_size, self._model()[1])
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
         check_count("n_components", self.n_components)
         check_count("batch_size", self.batch_size, at_least=2)
         if self.window_bins is not None:
@@ -239,20 +211,14 @@ class RollAE(_WellAutoencoder):
             n_components=512, encoder="full", batch_size=64, max_epochs=200, learning_rate=1e-4, patience=None
         ).set_params(**changes)
 
-    @property
-    def _is_local(self) -> bool:
-        return self.encoder == "local"
+    def _model(self) -> "tuple[type[WellNetwork], float]":
+        from .contrastive import LocalContrastiveEncoder
+        from .published import SetAutoencoder
 
-    def _builder(self, permutations: np.ndarray, n_bins: int) -> Callable[[], Any]:
-        from .local_network import LocalAutoencoder
-        from .network import SetAutoencoder
+        return {"local": LocalContrastiveEncoder, "full": SetAutoencoder}[self.encoder], self.shift_rate
 
-        if self._is_local:
-            return functools.partial(LocalAutoencoder, n_bins, self.n_components)
-        return functools.partial(SetAutoencoder, permutations, n_bins, self.n_components, self.shift_rate)
-
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         check_choice("encoder", self.encoder, ("local", "full"))
         check_number("shift_rate", self.shift_rate, above=0, at_most=1)
 
@@ -299,13 +265,11 @@ class StandardAutoencoder(_WellAutoencoder):
             n_components=256, batch_size=batch_size, max_epochs=200, learning_rate=learning_rate, patience=None
         ).set_params(**changes)
 
-    def _builder(self, permutations: np.ndarray, n_bins: int) -> Callable[[], Any]:
-        from .network import PlainAutoencoder
+    def _model(self) -> "tuple[type[WellNetwork], float]":
+        from .published import PlainAutoencoder
 
-        return functools.partial(
-            PlainAutoencoder, permutations, n_bins, self.n_components, _MOVED_SHARES[self.augmentation]
-        )
+        return PlainAutoencoder, _MOVED_SHARES[self.augmentation]
 
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         check_choice("augmentation", self.augmentation, _MOVED_SHARES)

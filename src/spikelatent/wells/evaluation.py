@@ -174,7 +174,7 @@ def select_well_model(
     unseen = train_test_split(np.arange(len(labels)), test_size=0.3, stratify=labels, random_state=seed)
     candidates = [clone(estimator).set_params(**settings) for settings in ParameterGrid(grid)]
     for candidate in candidates:
-        candidate._check_parameters()
+        candidate.check_parameters()
     wells = [[counts[index] for index in part] for part in unseen]
     scores = list(
         in_parallel(

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from spikeinterface.core import SortingAnalyzer
 
 from ..core.checks import check_bins, check_memory
-from ..core.estimator import resolve_bin_ms
+from ..core.estimator import given_or_new, resolve_bin_ms
 from ..core.model_files import PathLike
 from ..core.progress import in_parallel
 from ..core.spikes import Spikes, check_analyzer, count_bins, main_channels
@@ -126,8 +126,7 @@ def embed_wells(
         If `return_model` is set.
     """
     _check_plates(plates)
-    estimator = RollAE._given_or_new(model, seed, settings)
-    estimator._check_parameters()
+    estimator = given_or_new(RollAE, model, seed, settings)
     bin_ms = resolve_bin_ms(bin_ms, estimator, DEFAULT_BIN_MS)
 
     def over_plates(description: str, job: Any, names: list[Any], *arguments: Any) -> Iterator[Any]:

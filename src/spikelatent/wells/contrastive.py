@@ -11,9 +11,11 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from ..core.training import mlp
-from .network import cut_stretches
+from ..core.checks import check_memory
+from ..core.training import Descent, mlp
+from .network import Design, WellNetwork, cut_stretches
 
+_WINDOW_BINS, _STEPS_PER_EPOCH = 256, (10, 40)
 _RECENT_BINS = 24
 _COARSE_BINS = (4, 16, 64)
 CONTEXT_BINS = max(_COARSE_BINS)
@@ -56,19 +58,31 @@ def invariants(counts: torch.Tensor) -> torch.Tensor:
     return torch.cat([*parts, (variances[1] / variances[0]).log()], dim=1)
 
 
-class LocalAutoencoder(nn.Module):
+class LocalContrastiveEncoder(WellNetwork):
     """Learns from two stretches of each well. Each must decode to the other's invariants, and both to a like embedding."""
 
-    moments: torch.Tensor
-
-    def __init__(self, n_bins: int, k: int) -> None:
-        super().__init__()
-        self.n_bins, n_inputs = n_bins, _RECENT_BINS + len(_COARSE_BINS)
+    def __init__(self, design: Design, permutations: np.ndarray, n_bins: int) -> None:
+        super().__init__(design, permutations, n_bins)
+        k, n_inputs = design.n_components, _RECENT_BINS + len(_COARSE_BINS)
         self.own, self.whole_well = nn.Linear(n_inputs, _WIDTH), nn.Linear(n_inputs, _WIDTH, bias=False)
         self.second = nn.Linear(_WIDTH, _WIDTH)
         self.electrode = mlp(2 * _WIDTH, _ELECTRODE_WIDTH, k, activation=nn.SiLU)
         self.decoder = nn.Linear(k, _N_INVARIANTS)
         self.register_buffer("moments", torch.ones(2, _N_INVARIANTS))
+
+    @staticmethod
+    def plan(design: Design, wells: list[np.ndarray]) -> tuple[int, int]:
+        _check_counts(wells)
+        lengths = [well.shape[1] for well in wells]
+        n_bins = min(design.window_bins or _WINDOW_BINS, min(lengths) // 2)
+        check_memory(20_000 * design.batch_size * n_bins, "A batch", "Lower batch_size or window_bins.")
+        return n_bins, int(np.clip(sum(lengths) // (2 * n_bins * design.batch_size), *_STEPS_PER_EPOCH))
+
+    def check(self, wells: list[np.ndarray]) -> None:
+        _check_counts(wells)
+
+    def descent(self, learning_rate: float, n_steps: int) -> Descent:
+        return Descent(self.parameters(), learning_rate, n_steps)
 
     def calibrate(self, wells: Sequence[np.ndarray], rng: np.random.Generator) -> None:
         chosen = [wells[index] for index in rng.integers(len(wells), size=128)]
@@ -121,3 +135,8 @@ class LocalAutoencoder(nn.Module):
     def _pool(self, electrode_means: torch.Tensor) -> torch.Tensor:
         # Rates span orders of magnitude, so each electrode's means are compressed before electrodes are averaged.
         return self.electrode(torch.asinh(20 * electrode_means) / 2).mean(dim=1)
+
+
+def _check_counts(wells: list[np.ndarray]) -> None:
+    if (lowest := min(well.min() for well in wells)) < 0:
+        raise ValueError(f"counts holds {lowest:g}. Pass spike counts as they are; the model normalizes them itself.")

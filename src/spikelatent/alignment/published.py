@@ -1,0 +1,32 @@
+"""RAVE and RAVE+ of Gonschorek et al. 2021: the min-max problems of equations 3 and 4."""
+
+import torch
+from torch.nn import functional
+
+from ..core.training import Descent
+from .network import BATCH_SIZE, AdversarialModel, Batch, Players
+
+
+class AdversarialAutoencoder(AdversarialModel):
+    """Only the adversary h knows the session."""
+
+    def _players(self) -> Players:
+        return Players(self.design, self.assumptions["n_features"], self.n_sessions, self.n_types)
+
+    def _schedule(self, players: Players, n_cells: int) -> tuple[int, Descent, Descent]:
+        """Section 4.2.3: one Adam for f and g, and another for h."""
+        return (
+            -(-n_cells // BATCH_SIZE),
+            Descent(players.outer_parameters(), self.design.training.learning_rate, clip=False),
+            Descent(players.adversary.parameters(), self.design.adversary_learning_rate, clip=False),
+        )
+
+    def _outer_loss(self, players: Players, batch: Batch) -> torch.Tensor:
+        """d(g(f(X)), (X, S)) - lambda d(h(f(X)), D)."""
+        embeddings = players.encoder(batch.inputs)
+        signal = functional.mse_loss(players.decoder(embeddings), batch.inputs) + players.type_loss(embeddings, batch)
+        domain = functional.cross_entropy(players.guess(embeddings, batch), batch.sessions)
+        return signal - self.design.adversary_weight * domain
+
+    def _decode(self, players: Players, embeddings: torch.Tensor) -> torch.Tensor:
+        return players.decoder(embeddings)

@@ -1,0 +1,100 @@
+"""From a localizer's settings and a recording to a fitted encoder, and to one that is bound to a recording."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+
+from ..core.checks import check_memory
+from ..core.types import Fit, Training
+from ..probes.contacts import Contacts
+from ..probes.neighbourhoods import Neighbourhoods, Slots, choose_slots
+from .features import SpikeReader
+from .inference import AmortizedLocator
+from .inputs import check_spacing, recording_contacts
+from .levels import ChannelIds, Levels
+from .sampling import TrainingSample, sample_spikes
+
+_SLOT_TOLERANCE_UM = 2.0
+
+
+@dataclass(frozen=True)
+class Design:
+    """What the arguments of a VAELocalizer come to."""
+
+    reader_class: type[SpikeReader]
+    radius_um: float
+    peak_sign: str
+    amplitude_jitter_uv: float
+    hidden_sizes: tuple[int, ...]
+    max_training_spikes: int
+    training: Training
+
+    def slots(self, contacts: Contacts) -> Slots:
+        check_spacing(contacts, self.radius_um)
+        return choose_slots(contacts, self.radius_um)
+
+    def reader(self, recording: BaseRecording, slots: Slots, dead_channel_ids: ChannelIds | None) -> SpikeReader:
+        levels = Levels.measure(recording, dead_channel_ids)
+        neighbourhoods = Neighbourhoods.fill(recording_contacts(recording), levels.live, *slots)
+        return self.reader_class(neighbourhoods, levels, recording.sampling_frequency, self.peak_sign)
+
+    def fit_recording(
+        self,
+        recording: BaseRecording,
+        spikes: np.ndarray,
+        unit_channels: np.ndarray | None,
+        dead_channel_ids: ChannelIds | None,
+    ) -> Fit:
+        slots = self.slots(recording_contacts(recording))
+        if len(spikes) == 0:
+            raise ValueError("There are no spikes to train on. Lower the detection threshold, or pass a fitted model.")
+        reader, n_spikes = self.reader(recording, slots, dead_channel_ids), min(len(spikes), self.max_training_spikes)
+        check_memory(
+            8 * n_spikes * len(reader.filters) * len(slots.offsets_um),
+            "The training sample",
+            "Lower max_training_spikes.",
+        )
+        rng = np.random.default_rng(self.training.seed)
+        values, rows = sample_spikes(recording, reader, spikes, unit_channels, self.max_training_spikes, rng)
+        return self.fit_sample(TrainingSample(values, rows, reader, reader.measure_noise(recording), slots))
+
+    def fit_sample(self, sample: TrainingSample) -> Fit:
+        from .network import fit_encoder
+
+        weights, history = fit_encoder(sample, self.hidden_sizes, self.training)
+        assumptions = {
+            "radius_um": sample.slots.radius_um,
+            "sampling_frequency_hz": float(sample.reader.sampling_frequency),
+            "max_shift_um": _largest_shift_um(sample.reader, sample.slots.offsets_um),
+        }
+        return Fit({**weights, "slots_um": sample.slots.offsets_um}, assumptions, history)
+
+    def bind(self, fit: Fit, recording: BaseRecording, dead_channel_ids: ChannelIds | None) -> AmortizedLocator:
+        slots = fitted_slots(fit, recording_contacts(recording))
+        return self.locator(fit, self.reader(recording, slots, dead_channel_ids))
+
+    def locator(self, fit: Fit, reader: SpikeReader) -> AmortizedLocator:
+        """The fitted encoder behind this reader, if it fits the probe and the sampling rate."""
+        trained_hz = fit.assumptions["sampling_frequency_hz"]
+        if not reader.any_sampling_rate and not np.isclose(trained_hz, reader.sampling_frequency, rtol=1e-3):
+            raise ValueError(
+                f"The model reads whole waveforms at {trained_hz:g} Hz, and the recording is at "
+                f"{reader.sampling_frequency:g} Hz. Resample the recording, or fit a model on it."
+            )
+        shift_um = _largest_shift_um(reader, fit.weights["slots_um"])
+        if shift_um > fit.assumptions["max_shift_um"] + _SLOT_TOLERANCE_UM:
+            raise ValueError(
+                f"The probe's geometry differs from the model's: some contacts lie {shift_um:.0f} um from where the "
+                "model expects a neighbour. Fit a model on a recording from this probe."
+            )
+        return AmortizedLocator(fit.weights, reader, self.amplitude_jitter_uv)
+
+
+def fitted_slots(fit: Fit, contacts: Contacts) -> Slots:
+    check_spacing(contacts, fit.assumptions["radius_um"])
+    return Slots(fit.weights["slots_um"], fit.assumptions["radius_um"])
+
+
+def _largest_shift_um(reader: SpikeReader, slots_um: np.ndarray) -> float:
+    return float(np.linalg.norm(reader.neighbourhoods.offsets_um - slots_um, axis=2).max())

@@ -1,0 +1,37 @@
+"""The variational autoencoder of Hurwitz et al. 2019, section 3.3.2. published_reader.py has its input and constants."""
+
+import math
+
+import numpy as np
+import torch
+from torch import nn
+
+from ..core.training import Descent
+from .network import LocalizingVAE, encoder_inputs, kl_from_prior
+from .sampling import TrainingSample
+from .source_model import AMPLITUDE_PRIOR_FACTOR
+
+
+class ExponentialDecayVAE(LocalizingVAE):
+    """The posterior is over a spike's source. Its amplitude a_n is a parameter of the decoder, one for each spike."""
+
+    min_spikes_to_validate = math.inf  # a spike that was held out would have no a_n
+
+    def __init__(self, sample: TrainingSample, hidden_sizes: tuple[int, ...], rng: np.random.Generator) -> None:
+        super().__init__(sample, hidden_sizes, rng)
+        self.amplitudes_uv = self.amplitudes * sample.reader.levels.noise_uv
+        self.source_amplitudes_uv = nn.Parameter(AMPLITUDE_PRIOR_FACTOR * self.tensor(self.amplitudes_uv.max(axis=1)))
+
+    @staticmethod
+    def activation(width: int) -> list[nn.Module]:
+        """Appendix F."""
+        return [nn.BatchNorm1d(width), nn.ReLU()]
+
+    def descent(self, learning_rate: float, n_steps: int) -> Descent:
+        return Descent(self.parameters(), learning_rate, clip=False)
+
+    def forward(self, spikes: np.ndarray) -> torch.Tensor:
+        mean, std = self.encoder(self.tensor(encoder_inputs(*self.seen(spikes))))  # equations 4 and 5
+        expected_uv = self.source_amplitudes_uv[spikes, None] * self.sampled_footprints(spikes, mean, std)
+        misfit = 0.5 * ((self.tensor(self.amplitudes_uv[spikes]) - expected_uv) ** 2).sum(dim=1)  # equation 1
+        return (misfit + kl_from_prior(mean, std, self.source)).mean()
