@@ -160,6 +160,16 @@ def test_a_failed_recompute_loses_nothing(name, storage, fault, tmp_path, monkey
     assert_equal(result(reloaded(analyzer), name), expected)
 
 
+def test_each_output_has_a_typed_twin(name):
+    extension = make_analyzer(name).get_extension(name)
+    assert_equal(
+        getattr(extension, f"get_{(extension.output_names or name.split('_')[1:])[0]}")(), extension.get_data()
+    )
+    for output in extension.output_names:
+        accessor = getattr(extension, f"get_{output}")
+        assert accessor.__annotations__["return"] and type(accessor()) is type(extension.get_data(outputs=output))
+
+
 def test_a_stored_result_is_read_without_torch_or_its_analyzer(name, tmp_path):
     make_analyzer(name, "binary_folder", tmp_path / "a")
     code = (

@@ -19,7 +19,7 @@ analyzer = truth.analyzer  # your data: any SortingAnalyzer
 # A single window's correlations are noisy: its four modules hardly show.
 
 connectivity = analyzer.compute("functional_connectivity", bin_ms=50.0, window_s=20.0, step_s=20.0)
-print(connectivity.get_data(outputs="windows").head())
+print(connectivity.get_windows().head())
 sl.plot_functional_connectivity(analyzer)
 
 # %%

@@ -22,9 +22,9 @@ run, sleep = (
 # surrogates are kept.
 
 assemblies = run.compute("cell_assemblies", bin_ms=50.0, window_s=6.0, n_assemblies=4, seed=0)
-print(assemblies.get_data(outputs="assemblies"))
+print(assemblies.get_assemblies())
 print(assemblies.get_data().head())
-print(assemblies.get_data(outputs="members").head())
+print(assemblies.get_members().head())
 sl.plot_cell_assemblies(run)
 sl.plot_assembly_agreement(run)
 

@@ -62,7 +62,7 @@ sorting = se.read_nwb_sorting(path, sampling_frequency=rate_hz, t_start=0.0)  # 
 with pynwb.NWBHDF5IO(path) as io:
     trials = io.read().trials.to_dataframe()
 from_nwb = sl.analyzer_from_sorting(sorting, durations=[60.0])
-print(from_nwb.compute("functional_connectivity", windows=trials).get_data(outputs="windows"))
+print(from_nwb.compute("functional_connectivity", windows=trials).get_windows())
 
 # %%
 # Neo
@@ -77,7 +77,7 @@ block.segments[0].spiketrains = [
 block.segments[0].epochs.append(neo.Epoch([100, 130] * pq.s, [30, 30] * pq.s, labels=["before", "drug"]))
 
 from_neo = sl.from_neo(block)
-print(from_neo.compute("functional_connectivity", windows=block.segments[0].epochs[0]).get_data(outputs="windows"))
+print(from_neo.compute("functional_connectivity", windows=block.segments[0].epochs[0]).get_windows())
 print(sl.to_neo(from_neo).segments[0].epochs[0].labels)
 
 scratch.cleanup()

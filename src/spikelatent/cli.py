@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from spikeinterface.core import set_global_job_kwargs
 
@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     text = " ".join(str(message).split())
     for argument in ("duration_s", "n_wells", "bin_ms"):  # the library's messages name them as in Python
         text = re.sub(rf"(?<= ){argument}\b", "--" + argument.replace("_", "-"), text)

@@ -1,11 +1,12 @@
 """The paper's scores and its linear baseline, and its random search."""
 
+from collections.abc import Mapping
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from joblib import delayed
+from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.spatial.distance import jensenshannon
 from sklearn import metrics
@@ -16,6 +17,7 @@ from sklearn.model_selection import ParameterSampler
 from ..core.checks import check_array, check_choice, check_count, check_labels
 from ..core.decoding import Decoding
 from ..core.progress import in_parallel
+from ..core.types import Name
 from .estimator import MIN_CELLS, RAVE, as_read, known_labels, zscore_rows
 
 _MAX_FOREST_CELLS, _N_TREES, _LEAF_SIZES, _N_SEEDS = 3000, 60, (1, 10), 3
@@ -38,7 +40,7 @@ def hold_out(sessions: np.ndarray, share: float, seed: int) -> np.ndarray:
     return held_out
 
 
-def tuned_forest(features: np.ndarray, labels: np.ndarray, seed: int) -> Any:
+def tuned_forest(features: np.ndarray, labels: np.ndarray, seed: int) -> RandomForestClassifier:
     """The forest whose leaf size gives the best balanced accuracy out of bag."""
     forests = [
         RandomForestClassifier(
@@ -54,12 +56,12 @@ def tuned_forest(features: np.ndarray, labels: np.ndarray, seed: int) -> Any:
 
 
 def score_alignment(
-    features: Any,
-    sessions: Any,
-    y: Any = None,
+    features: ArrayLike,
+    sessions: ArrayLike,
+    y: ArrayLike | None = None,
     *,
-    test: Any = None,
-    expected: dict[Any, float] | None = None,
+    test: ArrayLike | None = None,
+    expected: Mapping[Name, float] | None = None,
     seed: int = 0,
 ) -> dict[str, float]:
     """Score one representation of the cells, such as their responses before alignment or their embeddings after.
@@ -140,7 +142,13 @@ def rank_correlation(responses: np.ndarray, corrected: np.ndarray) -> float:
 
 
 def before_and_after(
-    model: RAVE, x: np.ndarray, y: Any, sessions: np.ndarray, test: np.ndarray, expected: Any, seed: int
+    model: RAVE,
+    x: np.ndarray,
+    y: ArrayLike | None,
+    sessions: np.ndarray,
+    test: np.ndarray,
+    expected: Mapping[Name, float] | None,
+    seed: int,
 ) -> pd.DataFrame:
     """The scores of the responses as the model reads them, of the linear baseline, and of the model's embeddings."""
     x = as_read(model, x)
@@ -159,7 +167,7 @@ def before_and_after(
     )
 
 
-def correct_linearly(x: Any, sessions: Any, *, fit_on: Any = None) -> np.ndarray:
+def correct_linearly(x: ArrayLike, sessions: ArrayLike, *, fit_on: np.ndarray | None = None) -> np.ndarray:
     """The baseline: regress out the session, which moves each session's mean response to the mean of all.
 
     `fit_on` is a mask of the cells that the means are taken from; by default all.
@@ -171,11 +179,11 @@ def correct_linearly(x: Any, sessions: Any, *, fit_on: Any = None) -> np.ndarray
 
 
 def search_rave(
-    x: Any,
-    y: Any = None,
+    x: ArrayLike,
+    y: ArrayLike | None = None,
     *,
-    sessions: Any,
-    target_session: Any = None,
+    sessions: ArrayLike,
+    target_session: object = None,
     estimator: RAVE | None = None,
     n_trials: int = 20,
     n_jobs: int | None = None,
@@ -227,14 +235,14 @@ def search_rave(
     return candidates[table.index[0]].fit(x, y, sessions=sessions), table
 
 
-def fit_without(model: RAVE, x: np.ndarray, y: Any, sessions: np.ndarray, held_out: np.ndarray) -> RAVE:
+def fit_without(model: RAVE, x: np.ndarray, y: ArrayLike | None, sessions: np.ndarray, held_out: np.ndarray) -> RAVE:
     return model.fit(
         x[~held_out], None if y is None else np.asarray(y, dtype=object)[~held_out], sessions=sessions[~held_out]
     )
 
 
 def _score_trial(
-    candidate: RAVE, x: np.ndarray, y: Any, sessions: np.ndarray, validation: np.ndarray, seed: int
+    candidate: RAVE, x: np.ndarray, y: ArrayLike | None, sessions: np.ndarray, validation: np.ndarray, seed: int
 ) -> dict[str, float]:
     model = fit_without(clone(candidate), x, y, sessions, validation)
     scores = score_alignment(model.transform(x, sessions=sessions), sessions, y, test=validation, seed=seed)

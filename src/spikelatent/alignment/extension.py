@@ -1,7 +1,6 @@
 """The extensions ``stimulus_responses`` and ``aligned_responses``."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,8 @@ from ..core.checks import check_bins, check_choice, check_memory, check_number
 from ..core.extension import Extension, require_extension
 from ..core.model_files import PathLike
 from ..core.spikes import Spikes
-from ..io.intervals import read_intervals
+from ..core.types import Json, Labels
+from ..io.intervals import Intervals, read_intervals
 from .estimator import RAVE, zscore_rows
 from .responses import average_trials
 
@@ -20,7 +20,7 @@ _PROTOCOL = ("ms_before", "ms_after", "bin_ms", "smoothing_ms", "normalization")
 _SLACK = 1e-6
 
 
-class ComputeStimulusResponses(Extension):
+class ComputeStimulusResponses(Extension[None]):
     """Average each unit's firing rate over the trials of each stimulus.
 
     Parameters
@@ -40,23 +40,25 @@ class ComputeStimulusResponses(Extension):
     Returns
     -------
     ndarray of shape (units, stimuli * bins)
-        ``get_data(outputs=...)`` also gives "by_stimulus" (units, stimuli, bins); "stimuli"; "times_ms"; "trials", a
-        table with ``used``; and "quality": the variance of a unit's mean response over that of its single trials, which is
+        The extension also has ``get_by_stimulus()`` (units, stimuli, bins); ``get_stimuli()``; ``get_times_ms()``;
+        ``get_trials()``, a table with ``used``; and ``get_quality()``:
+        the variance of a unit's mean response over that of its single trials, which is
         1 for perfect repeats, about 1 / trials for noise, and 0 for silence.
     """
 
     extension_name = "stimulus_responses"
+    output_names = ("responses", "quality", "by_stimulus", "stimuli", "times_ms", "trials")
 
     def _set_params(
         self,
-        onsets_s: Any = None,
-        labels: Any = None,
+        onsets_s: "Intervals | None" = None,
+        labels: Labels | None = None,
         ms_before: float = 0.0,
         ms_after: float = 1000.0,
         bin_ms: float = 50.0,
         smoothing_ms: float | None = None,
         normalization: str | None = None,
-    ) -> dict[str, Any]:
+    ) -> Json:
         if onsets_s is None:
             raise TypeError("stimulus_responses needs onsets_s: the time of each trial, in seconds.")
         check_choice("normalization", normalization, (None, "zscore", "max"))
@@ -70,7 +72,7 @@ class ComputeStimulusResponses(Extension):
         onsets = read_intervals("onsets_s", onsets_s, self.sorting_analyzer, labels, need_stops=False)
         return params | {"smoothing_ms": smoothing_ms, "normalization": normalization, "onsets_s": onsets}
 
-    def _compute(self, analyzer: SortingAnalyzer, model: None) -> dict[str, Any]:
+    def _compute(self, analyzer: SortingAnalyzer, model: None) -> Json:
         spikes, params, trials = Spikes.from_analyzer(analyzer), self.params, self.params["onsets_s"]
         bin_s, n_bins = (
             spikes.bin_seconds(params["bin_ms"]),
@@ -94,8 +96,7 @@ class ComputeStimulusResponses(Extension):
         )
         if not used.all():
             warnings.warn(
-                f"{np.sum(~used)} of {len(used)} trials run off the recording and are left out; see "
-                "get_data(outputs='trials').",
+                f"{np.sum(~used)} of {len(used)} trials run off the recording and are left out; see get_trials().",
                 stacklevel=2,
             )
         masks = [used & (labels == stimulus) for stimulus in stimuli]
@@ -117,29 +118,43 @@ class ComputeStimulusResponses(Extension):
         return self.pack({"responses": responses.astype("float32"), "quality": quality, "used": used}, stimuli=stimuli)
 
     @property
-    def protocol(self) -> dict[str, Any]:
+    def protocol(self) -> Json:
         """What must be the same for two analyzers' responses to be comparable."""
         return {name: self.params[name] for name in _PROTOCOL} | {"stimuli": self.details["stimuli"]}
 
-    def _get_data(self, outputs: str = "responses") -> Any:
-        check_choice("outputs", outputs, ("responses", "quality", "by_stimulus", "stimuli", "times_ms", "trials"))
-        if outputs in self.data:
-            return self.array(outputs)
-        if outputs == "trials":
-            return pd.DataFrame(self.params["onsets_s"])[["segment_index", "start_s", "label"]].assign(
-                used=self.array("used")
-            )
-        responses, stimuli = self.array("responses"), np.array(self.details["stimuli"])
-        n_bins = responses.shape[1] // len(stimuli)
-        times_ms = (np.arange(n_bins) + 0.5) * self.params["bin_ms"] - self.params["ms_before"]
-        return {
-            "by_stimulus": responses.reshape(len(responses), len(stimuli), n_bins),
-            "stimuli": stimuli,
-            "times_ms": times_ms,
-        }[outputs]
+    def _get_data(self, outputs: str = "responses") -> np.ndarray | pd.DataFrame:
+        return self._output(outputs)
+
+    def get_responses(self) -> np.ndarray:
+        """(units, stimuli * bins) mean responses."""
+        return self.array("responses")
+
+    def get_quality(self) -> np.ndarray:
+        """(units,) how well each unit's trials repeat, from 0 to 1."""
+        return self.array("quality")
+
+    def get_by_stimulus(self) -> np.ndarray:
+        """(units, stimuli, bins) mean responses."""
+        responses = self.get_responses()
+        return responses.reshape(len(responses), len(self.get_stimuli()), len(self.get_times_ms()))
+
+    def get_stimuli(self) -> np.ndarray:
+        """The stimuli's labels, in order."""
+        return np.array(self.details["stimuli"])
+
+    def get_times_ms(self) -> np.ndarray:
+        """The middle of each bin, from the onset."""
+        n_bins = self.data["responses"].shape[1] // len(self.get_stimuli())
+        return (np.arange(n_bins) + 0.5) * self.params["bin_ms"] - self.params["ms_before"]
+
+    def get_trials(self) -> pd.DataFrame:
+        """A row for each trial, and whether it was ``used``."""
+        return pd.DataFrame(self.params["onsets_s"])[["segment_index", "start_s", "label"]].assign(
+            used=self.array("used")
+        )
 
 
-def check_protocol(name: str, protocol: dict[str, Any], expected_name: str, expected: dict[str, Any]) -> None:
+def check_protocol(name: str, protocol: Json, expected_name: str, expected: Json) -> None:
     for key, value in expected.items():
         if protocol[key] != value:
             raise ValueError(
@@ -148,7 +163,7 @@ def check_protocol(name: str, protocol: dict[str, Any], expected_name: str, expe
             )
 
 
-class ComputeAlignedResponses(Extension):
+class ComputeAlignedResponses(Extension[RAVE]):
     """One analyzer's share of an alignment. :func:`align_sessions` stores it; compute it to apply a saved model.
 
     After curation, the stored model is applied to the units' new responses.
@@ -162,15 +177,16 @@ class ComputeAlignedResponses(Extension):
     Returns
     -------
     ndarray of shape (units, stimuli * bins)
-        The corrected responses. ``get_data(outputs=...)`` also gives "embeddings" and, for a model fitted with labels,
-        "labels" and "probabilities".
+        The corrected responses. The extension also has ``get_embeddings()`` and, for a model fitted with labels,
+        ``get_labels()`` and ``get_probabilities()``.
     """
 
     extension_name = "aligned_responses"
     depend_on = ["stimulus_responses"]  # noqa: RUF012
     estimator_class = RAVE
+    output_names = ("responses", "embeddings", "labels", "probabilities")
 
-    def _set_params(self, model: RAVE | PathLike | None = None, session: str | None = None) -> dict[str, Any]:
+    def _set_params(self, model: RAVE | PathLike | None = None, session: str | None = None) -> Json:
         if model is None or session is None:
             raise TypeError(
                 "aligned_responses needs model= and session=. To fit a model on several analyzers, use "
@@ -178,7 +194,7 @@ class ComputeAlignedResponses(Extension):
             )
         return {"model": self._model_params(model, None, {})["model"], "session": str(session)}
 
-    def _compute(self, analyzer: SortingAnalyzer, model: RAVE) -> dict[str, Any]:
+    def _compute(self, analyzer: SortingAnalyzer, model: RAVE) -> Json:
         responses, session = require_extension(analyzer, "stimulus_responses"), self.params["session"]
         check_protocol(f"Session {session!r}", responses.protocol, "the model", model.assumptions_.get("protocol", {}))
         x = responses.get_data()
@@ -193,21 +209,30 @@ class ComputeAlignedResponses(Extension):
         return self.pack(arrays, model, classes=model.classes_)
 
     def _get_data(self, outputs: str = "responses") -> np.ndarray:
-        check_choice(
-            "outputs",
-            outputs,
-            ("responses", "embeddings", *("labels", "probabilities") * bool(self.details["classes"])),
-        )
-        return (
-            np.array(self.details["classes"])[self.array("probabilities").argmax(axis=1)]
-            if outputs == "labels"
-            else self.array(outputs)
-        )
+        return self._output(outputs)
+
+    def get_responses(self) -> np.ndarray:
+        """(units, stimuli * bins) corrected responses."""
+        return self.array("responses")
+
+    def get_embeddings(self) -> np.ndarray:
+        """(units, n_components) embeddings."""
+        return self.array("embeddings")
+
+    def get_probabilities(self) -> np.ndarray:
+        """(units, types) probabilities, in the order of the model's ``classes_``."""
+        if not self.details["classes"]:
+            raise ValueError("The model was fitted without labels, so these outputs do not exist. Pass label_property.")
+        return self.array("probabilities")
+
+    def get_labels(self) -> np.ndarray:
+        """Each unit's likeliest type."""
+        return np.array(self.details["classes"])[self.get_probabilities().argmax(axis=1)]
 
 
 def usable_units(responses: ComputeStimulusResponses, min_quality: float) -> np.ndarray:
     """Units to train on: those that responded at all, and reliably enough."""
-    quality = responses.get_data(outputs="quality")
+    quality = responses.get_quality()
     return (quality > 0) & (quality >= min_quality)
 
 

@@ -13,6 +13,7 @@ from ..core.checks import check_number
 from ..core.estimator import given_or_new
 from ..core.extension import require_extension
 from ..core.model_files import PathLike
+from ..core.types import Name
 from .estimator import RAVE, AlignmentWarning, as_read, known_labels
 from .evaluation import before_and_after, fit_without, hold_out
 from .extension import ComputeAlignedResponses, check_protocol, usable_units
@@ -35,13 +36,13 @@ class Alignment:
 
 
 def align_sessions(
-    analyzers: Mapping[Any, SortingAnalyzer],
+    analyzers: Mapping[Name, SortingAnalyzer],
     *,
     label_property: str | None = None,
     model: RAVE | PathLike | None = None,
     min_quality: float = 0.0,
     test_share: float = 0.2,
-    expected: dict[Any, float] | None = None,
+    expected: Mapping[Name, float] | None = None,
     seed: int | None = None,
     **settings: Any,
 ) -> Alignment:
@@ -136,7 +137,7 @@ def align_sessions(
     )
 
 
-def _given_labels(analyzers: Mapping[Any, SortingAnalyzer], name: str | None) -> np.ndarray | None:
+def _given_labels(analyzers: Mapping[Name, SortingAnalyzer], name: str | None) -> np.ndarray | None:
     if name is None:
         return None
     columns = [analyzer.sorting.get_property(name) for analyzer in analyzers.values()]

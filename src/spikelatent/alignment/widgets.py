@@ -31,7 +31,7 @@ class StimulusResponsesWidget(Widget):
         order = np.argsort(np.arctan2(*principal_plane(images["stimulus_responses"]).T))
         data = {
             "images": {name: image[order] for name, image in images.items()},
-            "stimuli": source.get_data(outputs="stimuli"),
+            "stimuli": source.get_stimuli(),
             "limits_s": np.array([-source.params["ms_before"], source.params["ms_after"]]) / 1000,
         }
         super().__init__(data, **backend_kwargs)
@@ -56,7 +56,7 @@ class AlignedResponsesWidget(StimulusResponsesWidget):
     extension_names = ("stimulus_responses", "aligned_responses")
 
 
-def _sessions_and_types(result: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def _sessions_and_types(result: Alignment) -> tuple[np.ndarray, np.ndarray | None]:
     if not isinstance(result, Alignment):
         raise TypeError(f"result must be what align_sessions() returns, got a {type(result).__name__}.")
     sessions = np.array([str(name) for name in result.embeddings.index.get_level_values("session")])

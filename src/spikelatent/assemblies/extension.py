@@ -8,17 +8,18 @@ from scipy import sparse
 from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import register_result_extension
 
-from ..core.checks import check_choice, check_number
+from ..core.checks import check_number
 from ..core.estimator import check_same_units, resolve_bin_ms
 from ..core.extension import Extension
 from ..core.model_files import PathLike
 from ..core.spikes import Spikes, count_bins
+from ..core.types import Json
 from .estimator import MAX_WINDOW_BINS, MIN_WINDOW_BINS, AssemblyDetector
 
 _DEFAULT_BIN_MS, _DEFAULT_WINDOW_BINS = 50.0, 200
 
 
-class ComputeCellAssemblies(Extension):
+class ComputeCellAssemblies(Extension[AssemblyDetector]):
     """Find repeating patterns of spikes, and when they occur. After curation, the stored templates are matched again.
 
     Parameters
@@ -37,12 +38,13 @@ class ComputeCellAssemblies(Extension):
     -------
     DataFrame
         A row for each event: ``segment_index``, ``start_s``, ``stop_s``, ``assembly``, ``consistency``.
-        ``get_data(outputs=...)`` also gives "assemblies", with their p-values; "members", the units of each in order; and
-        "strength" and "agreement", indexed by segment and time with a column for each assembly.
+        The extension also has ``get_assemblies()``, with their p-values; ``get_members()``, the units of each in order;
+        and ``get_strength()`` and ``get_agreement()``, indexed by segment and time with a column for each assembly.
     """
 
     extension_name = "cell_assemblies"
     estimator_class = AssemblyDetector
+    output_names = ("events", "assemblies", "members", "strength", "agreement")
     need_job_kwargs = True
 
     def _set_params(
@@ -52,7 +54,7 @@ class ComputeCellAssemblies(Extension):
         model: AssemblyDetector | PathLike | None = None,
         seed: int | None = None,
         **settings: Any,
-    ) -> dict[str, Any]:
+    ) -> Json:
         params = self._model_params(model, seed, settings)
         given = getattr(params["model"], "estimator", None)
         bin_ms = resolve_bin_ms(bin_ms, given, _DEFAULT_BIN_MS)
@@ -81,7 +83,7 @@ class ComputeCellAssemblies(Extension):
             )
         self.data = self._compute(self.sorting_analyzer, model)
 
-    def _compute(self, analyzer: SortingAnalyzer, model: AssemblyDetector) -> dict[str, Any]:
+    def _compute(self, analyzer: SortingAnalyzer, model: AssemblyDetector) -> Json:
         spikes, unit_ids, counts = Spikes.from_analyzer(analyzer), [str(unit) for unit in analyzer.unit_ids], []
         bin_s = spikes.bin_seconds(self.params["bin_ms"])
         for segment, duration_s in enumerate(spikes.durations_s):
@@ -104,34 +106,53 @@ class ComputeCellAssemblies(Extension):
         }
         return self.pack(arrays, model, unit_ids=analyzer.unit_ids, segment_bins=[len(part) for part in found.strength])
 
-    def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> dict[str, Any]:
+    def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> Json:
         return self._compute(analyzer, self.get_model().for_units([str(unit) for unit in analyzer.unit_ids], parents))
 
     def _get_data(self, outputs: str = "events") -> pd.DataFrame:
-        check_choice("outputs", outputs, ("events", "assemblies", "members", "strength", "agreement"))
-        bin_s = self.params["bin_ms"] / 1000
-        if outputs == "events":
-            events = pd.DataFrame(
-                self.array("events"), columns=["segment_index", "start_s", "stop_s", "assembly", "consistency"]
-            )
-            return events.astype({"segment_index": "int64", "assembly": "int64"})
-        if outputs == "assemblies":
-            table = self.get_model().assemblies_.rename(columns={"jitter_bins": "jitter_s"})
-            return table.assign(
-                jitter_s=table["jitter_s"] * bin_s,
-                n_events=np.bincount(self._get_data()["assembly"], minlength=len(table)),
-            )
-        if outputs == "members":
-            table = self.get_model().members_.rename(columns={"unit_index": "unit_id", "delay_bins": "delay_s"})
-            return table.assign(
-                unit_id=np.array(self.details["unit_ids"])[table["unit_id"]], delay_s=table["delay_s"] * bin_s
-            )
+        return self._output(outputs)
+
+    def get_events(self) -> pd.DataFrame:
+        """A row for each event."""
+        events = pd.DataFrame(
+            self.array("events"), columns=["segment_index", "start_s", "stop_s", "assembly", "consistency"]
+        )
+        return events.astype({"segment_index": "int64", "assembly": "int64"})
+
+    def get_assemblies(self) -> pd.DataFrame:
+        """A row for each assembly, with its p-value."""
+        table = self.get_model().assemblies_.rename(columns={"jitter_bins": "jitter_s"})
+        return table.assign(
+            jitter_s=table["jitter_s"] * self._bin_s,
+            n_events=np.bincount(self.get_events()["assembly"], minlength=len(table)),
+        )
+
+    def get_members(self) -> pd.DataFrame:
+        """The units of each assembly."""
+        table = self.get_model().members_.rename(columns={"unit_index": "unit_id", "delay_bins": "delay_s"})
+        return table.assign(
+            unit_id=np.array(self.details["unit_ids"])[table["unit_id"]], delay_s=table["delay_s"] * self._bin_s
+        )
+
+    def get_strength(self) -> pd.DataFrame:
+        """The log likelihood ratio of an event of each assembly, by segment and time."""
+        return self._by_time("strength")
+
+    def get_agreement(self) -> pd.DataFrame:
+        """The share of the networks that find an event of each assembly, by segment and time."""
+        return self._by_time("agreement")
+
+    @property
+    def _bin_s(self) -> float:
+        return self.params["bin_ms"] / 1000
+
+    def _by_time(self, name: str) -> pd.DataFrame:
         lengths = self.details["segment_bins"]
-        times_s = (np.concatenate([np.arange(length) for length in lengths]) + 0.5) * bin_s
+        times_s = (np.concatenate([np.arange(length) for length in lengths]) + 0.5) * self._bin_s
         index = pd.MultiIndex.from_arrays(
             [np.repeat(np.arange(len(lengths)), lengths), times_s], names=["segment_index", "time_s"]
         )
-        return pd.DataFrame(self.array(outputs), index).rename_axis(columns="assembly")
+        return pd.DataFrame(self.array(name), index).rename_axis(columns="assembly")
 
 
 register_result_extension(ComputeCellAssemblies)

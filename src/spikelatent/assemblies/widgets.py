@@ -9,11 +9,14 @@ from spikeinterface.core import SortingAnalyzer
 from ..core.extension import require_extension
 from ..core.spikes import Spikes
 from ..core.widgets import Widget
+from .extension import ComputeCellAssemblies
 
 _SHOWN_WINDOWS = 20
 
 
-def _limits(extension: Any, time_range_s: tuple[float, float] | None, segment_index: int) -> tuple[float, float]:
+def _limits(
+    extension: ComputeCellAssemblies, time_range_s: tuple[float, float] | None, segment_index: int
+) -> tuple[float, float]:
     duration_s = extension.details["segment_bins"][segment_index] * extension.params["bin_ms"] / 1000
     return time_range_s or (0.0, min(duration_s, _SHOWN_WINDOWS * extension.params["window_s"]))
 

@@ -21,7 +21,7 @@ _WINDOWS_TO_SEE, _EPOCH_BOUNDS = 2000, (3, 120)
 
 def _checked(graphs: Graphs | Sequence[Graphs] | ArrayLike) -> Graphs:
     if not isinstance(graphs, Graphs):
-        return Graphs.from_weights(graphs)
+        return Graphs.from_weights(check_array("weights", graphs, ("windows", "units", "units")))
     shape = check_array("weights", graphs.weights, ("windows", "units", "units")).shape
     if graphs.edges.shape != shape or shape[1] != shape[2]:
         raise ValueError(
@@ -133,7 +133,7 @@ class TAVRNN(UnitEstimator):
         Parameters
         ----------
         graphs : Graphs, list of Graphs, or array of shape (windows, units, units)
-            From ``get_data(outputs="graphs")`` of ``functional_connectivity``, or your own weights.
+            From ``get_graphs()`` of ``functional_connectivity``, or your own weights.
         y : ignored
         """
         from .fitting import fit_network

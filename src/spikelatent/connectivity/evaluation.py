@@ -1,10 +1,10 @@
 """Scores of embeddings against your labels, each beside its baseline, and the choice of a connectivity measure."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn import metrics
 from sklearn.cluster import KMeans
@@ -15,11 +15,14 @@ from spikeinterface.core import SortingAnalyzer
 from ..core.checks import check_array, check_count, check_labels, check_number
 from ..core.decoding import decode
 from ..core.extension import require_extension
+from ..core.types import Labels
 from .estimator import TAVRNN
 from .graphs import Graphs
 
 
-def decode_windows(analyzer: SortingAnalyzer, labels: Any = None, *, n_folds: int = 5, seed: int = 0) -> pd.DataFrame:
+def decode_windows(
+    analyzer: SortingAnalyzer, labels: Labels | None = None, *, n_folds: int = 5, seed: int = 0
+) -> pd.DataFrame:
     """Decode each window's label from the population's features, and from the controls.
 
     Folds are contiguous, since neighbouring windows resemble each other. The stored network saw all windows, though no
@@ -45,8 +48,8 @@ def decode_windows(analyzer: SortingAnalyzer, labels: Any = None, *, n_folds: in
         require_extension(analyzer, name) for name in ("connectivity_embeddings", "functional_connectivity")
     )
     graphs, windows, model = (
-        connectivity.get_data(outputs="graphs"),
-        connectivity.get_data(outputs="windows"),
+        connectivity.get_graphs(),
+        connectivity.get_windows(),
         embeddings.get_model(),
     )
     labels = check_labels("labels", windows["label"] if labels is None else labels, len(windows))
@@ -54,7 +57,7 @@ def decode_windows(analyzer: SortingAnalyzer, labels: Any = None, *, n_folds: in
     order, codes = np.random.default_rng(seed).permutation(len(labels)), np.unique(labels, return_inverse=True)[1]
     history = np.eye(codes.max() + 1)[codes]
     features = {
-        "embeddings": embeddings.get_data(outputs="windows"),
+        "embeddings": embeddings.get_windows(),
         "shuffled order": model.infer(graphs[order])["windows"][np.argsort(order)],
         "untrained": TAVRNN(**model.get_params() | {"max_epochs": 0}).fit(graphs).infer(graphs)["windows"],
         "firing rates": graphs.rates_hz,
@@ -71,7 +74,7 @@ def decode_windows(analyzer: SortingAnalyzer, labels: Any = None, *, n_folds: in
     )
 
 
-def score_unit_clusters(embeddings: np.ndarray, regions: Any, *, seed: int = 0) -> pd.DataFrame:
+def score_unit_clusters(embeddings: np.ndarray, regions: ArrayLike, *, seed: int = 0) -> pd.DataFrame:
     """Cluster the units of each window by k-means, and compare the clusters with known regions.
 
     Parameters
@@ -86,7 +89,7 @@ def score_unit_clusters(embeddings: np.ndarray, regions: Any, *, seed: int = 0) 
         For each window, the clusters' ``silhouette``, and their ``ari``, ``homogeneity`` and ``completeness``.
     """
     embeddings = check_array("embeddings", embeddings, ("windows", "units", "dimensions"))
-    by_window = list(regions) if np.ndim(regions) == 2 else [regions] * len(embeddings)
+    by_window = list(np.asarray(regions)) if np.ndim(regions) == 2 else [regions] * len(embeddings)
     if len(by_window) != len(embeddings):
         raise ValueError(f"regions needs a row for each of the {len(embeddings)} windows, got {len(by_window)}.")
     rows = []
@@ -146,14 +149,14 @@ def weisfeiler_lehman_kernel(graphs: Sequence[np.ndarray], depth: int = 4) -> np
 
 
 def compare_measures(
-    candidates: Mapping[str, Sequence[np.ndarray]], labels: Any, *, depth: int = 4, seed: int = 0
+    candidates: Mapping[str, Sequence[np.ndarray]], labels: Labels, *, depth: int = 4, seed: int = 0
 ) -> pd.DataFrame:
     """Rank ways of building graphs by how well an SVM on their Weisfeiler-Lehman kernel tells labels apart (S5).
 
     Parameters
     ----------
     candidates : dict
-        For each way, the edges of the same windows or recordings, as from ``get_data(outputs="edges")``. Folds are
+        For each way, the edges of the same windows or recordings, as from ``get_edges()``. Folds are
         random, so windows should not overlap.
     labels : array-like
         One for each graph, with at least five of each.

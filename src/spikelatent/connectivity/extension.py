@@ -1,24 +1,28 @@
 """The extensions ``functional_connectivity`` and ``connectivity_embeddings``."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import register_result_extension
 
-from ..core.checks import check_choice, check_number, resolve_seed
+from ..core.checks import check_number, resolve_seed
 from ..core.extension import Extension, require_extension
 from ..core.model_files import PathLike
 from ..core.spikes import Spikes
-from ..io.intervals import read_intervals
+from ..core.types import Json, Labels
+from ..io.intervals import Intervals, read_intervals
 from .estimator import TAVRNN
 from .graphs import Graphs, find_modules, mean_clustering
 from .windows import GraphSettings, build_graphs, sliding_windows
 
+if TYPE_CHECKING:
+    from torch_geometric.data import Data
 
-class ComputeFunctionalConnectivity(Extension):
+
+class ComputeFunctionalConnectivity(Extension[None]):
     """Build a graph of the units in each window. After curation, the graphs are built again.
 
     Parameters
@@ -48,20 +52,21 @@ class ComputeFunctionalConnectivity(Extension):
     Returns
     -------
     ndarray of shape (windows, units, units)
-        The weights. ``get_data(outputs=...)`` also gives "edges", "rates" (Hz), "modules", "graphs" (for
-        :class:`TAVRNN`), "torch_geometric", and "windows": a table of their times and labels, with ``mean_weight``,
+        The weights. The extension also has ``get_edges()``, ``get_rates()`` (Hz), ``get_modules()``, ``get_graphs()`` (for
+        :class:`TAVRNN`), ``get_torch_geometric()``, and ``get_windows()``: their times and labels, with ``mean_weight``,
         ``edge_share``, ``modularity`` and ``clustering``.
     """
 
     extension_name = "functional_connectivity"
+    output_names = ("weights", "edges", "rates", "modules", "windows", "graphs", "torch_geometric")
 
     def _set_params(
         self,
         bin_ms: float = 50.0,
         window_s: float = 120.0,
         step_s: float | None = None,
-        windows: Any = None,
-        labels: Any = None,
+        windows: "Intervals | None" = None,
+        labels: Labels | None = None,
         measure: str = "pearson",
         lag_bins: int = 1,
         smoothing_ms: float | None = None,
@@ -69,7 +74,7 @@ class ComputeFunctionalConnectivity(Extension):
         threshold_value: float | None = None,
         n_shuffles: int | None = None,
         seed: int | None = 0,
-    ) -> dict[str, Any]:
+    ) -> Json:
         settings = GraphSettings(bin_ms, measure, lag_bins, smoothing_ms, threshold, threshold_value, n_shuffles)
         if windows is not None:
             windows = read_intervals("windows", windows, self.sorting_analyzer, labels, need_stops=True)
@@ -87,7 +92,7 @@ class ComputeFunctionalConnectivity(Extension):
             "seed": resolve_seed(seed, "seed"),
         }
 
-    def _compute(self, analyzer: SortingAnalyzer, model: None) -> dict[str, Any]:
+    def _compute(self, analyzer: SortingAnalyzer, model: None) -> Json:
         spikes, params = Spikes.from_analyzer(analyzer), self.params
         windows = params["windows"] or sliding_windows(spikes.durations_s, params["window_s"], params["step_s"])
         settings = GraphSettings(**{field.name: params[field.name] for field in dataclasses.fields(GraphSettings)})
@@ -108,25 +113,40 @@ class ComputeFunctionalConnectivity(Extension):
         }
         return self.pack(arrays, windows=table, columns=list(table), unit_ids=[str(unit) for unit in analyzer.unit_ids])
 
-    def _get_data(self, outputs: str = "weights") -> Any:
-        check_choice(
-            "outputs", outputs, ("weights", "edges", "rates", "modules", "windows", "graphs", "torch_geometric")
-        )
-        if outputs == "windows":
-            return pd.DataFrame(self.details["windows"])[self.details["columns"]].rename_axis("window")
-        if outputs in self.data:
-            return self.array(outputs)
-        graphs = Graphs(
-            self.array("weights"),
-            self.array("edges"),
-            self.array("rates"),
-            np.array(self.details["windows"]["segment_index"]),
-            self.details["unit_ids"],
-        )
-        return graphs if outputs == "graphs" else graphs.to_torch_geometric()
+    def _get_data(self, outputs: str = "weights") -> "np.ndarray | pd.DataFrame | Graphs | list[Data]":
+        return self._output(outputs)
+
+    def get_weights(self) -> np.ndarray:
+        """(windows, units, units) connectivity of each pair."""
+        return self.array("weights")
+
+    def get_edges(self) -> np.ndarray:
+        """(windows, units, units) whether a pair passed the threshold."""
+        return self.array("edges")
+
+    def get_rates(self) -> np.ndarray:
+        """(windows, units) firing rates in Hz."""
+        return self.array("rates")
+
+    def get_modules(self) -> np.ndarray:
+        """(windows, units) Louvain modules. Each window numbers its own."""
+        return self.array("modules")
+
+    def get_windows(self) -> pd.DataFrame:
+        """A row for each window: its times, its label, and summaries of its graph."""
+        return pd.DataFrame(self.details["windows"])[self.details["columns"]].rename_axis("window")
+
+    def get_graphs(self) -> Graphs:
+        """The graphs, as :class:`TAVRNN` reads them."""
+        segments = np.array(self.details["windows"]["segment_index"])
+        return Graphs(self.get_weights(), self.get_edges(), self.get_rates(), segments, self.details["unit_ids"])
+
+    def get_torch_geometric(self) -> "list[Data]":
+        """A torch-geometric graph for each window."""
+        return self.get_graphs().to_torch_geometric()
 
 
-class ComputeConnectivityEmbeddings(Extension):
+class ComputeConnectivityEmbeddings(Extension[TAVRNN]):
     """Embed the units of each window of ``functional_connectivity`` with TAVRNN.
 
     After curation, a unit that is left as it was keeps its rows, and so do the windows. The stored model embeds the new
@@ -143,25 +163,25 @@ class ComputeConnectivityEmbeddings(Extension):
     Returns
     -------
     ndarray of shape (windows, units, n_components)
-        The means. ``get_data(outputs=...)`` also gives "std", "windows", "attention" and "change"; see :meth:`TAVRNN.infer`.
+        The means. The extension also has ``get_std()``, ``get_windows()``, ``get_attention()`` and ``get_change()``;
+        see :meth:`TAVRNN.infer`.
     """
 
     extension_name = "connectivity_embeddings"
     depend_on = ["functional_connectivity"]  # noqa: RUF012
     estimator_class = TAVRNN
+    output_names = ("mean", "std", "windows", "attention", "change")
 
-    def _set_params(
-        self, model: TAVRNN | PathLike | None = None, seed: int | None = None, **settings: Any
-    ) -> dict[str, Any]:
+    def _set_params(self, model: TAVRNN | PathLike | None = None, seed: int | None = None, **settings: Any) -> Json:
         return self._model_params(model, seed, settings)
 
-    def _compute(self, analyzer: SortingAnalyzer, model: TAVRNN) -> dict[str, Any]:
-        graphs = require_extension(analyzer, "functional_connectivity").get_data(outputs="graphs")
+    def _compute(self, analyzer: SortingAnalyzer, model: TAVRNN) -> Json:
+        graphs = require_extension(analyzer, "functional_connectivity").get_graphs()
         if not model.__sklearn_is_fitted__():
             model.fit(graphs)
         return self.pack(model.infer(graphs), model)
 
-    def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> dict[str, Any]:
+    def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> Json:
         model = self.get_model().for_units([str(unit) for unit in analyzer.unit_ids], parents)
         arrays = {name: self.array(name) for name in ("windows", "attention", "change")}
         fresh = self._compute(analyzer, model) if is_new.any() else None
@@ -172,8 +192,27 @@ class ComputeConnectivityEmbeddings(Extension):
         return self.pack(arrays, model)
 
     def _get_data(self, outputs: str = "mean") -> np.ndarray:
-        check_choice("outputs", outputs, ("mean", "std", "windows", "attention", "change"))
-        return self.array(outputs)
+        return self._output(outputs)
+
+    def get_mean(self) -> np.ndarray:
+        """(windows, units, n_components) embeddings."""
+        return self.array("mean")
+
+    def get_std(self) -> np.ndarray:
+        """The uncertainty of the embeddings, of the same shape."""
+        return self.array("std")
+
+    def get_windows(self) -> np.ndarray:
+        """(windows, features) description of the whole population."""
+        return self.array("windows")
+
+    def get_attention(self) -> np.ndarray:
+        """(windows, lags) weight of each earlier state, with the present at lag 0."""
+        return self.array("attention")
+
+    def get_change(self) -> np.ndarray:
+        """(windows,) how far the units moved since the last window."""
+        return self.array("change")
 
 
 register_result_extension(ComputeFunctionalConnectivity)

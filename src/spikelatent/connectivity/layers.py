@@ -76,12 +76,5 @@ class TemporalAttention(nn.Module):
         return self.value(torch.tensordot(weights, states, dims=1)), weights
 
 
-def gaussian_kl(
-    mean: torch.Tensor, std: torch.Tensor, prior_mean: torch.Tensor, prior_std: torch.Tensor
-) -> torch.Tensor:
-    ratio = std / prior_std
-    return (0.5 * (ratio**2 + ((mean - prior_mean) / prior_std) ** 2 - 1) - ratio.log()).sum()
-
-
 def with_global_row(units: torch.Tensor) -> torch.Tensor:
     return torch.cat([units, units.mean(dim=0, keepdim=True)])

@@ -11,11 +11,11 @@ from typing import ClassVar
 import numpy as np
 import torch
 from torch import nn
+from torch.distributions import Normal, kl_divergence
 from torch.nn import functional
 
 from ..core.training import Descent
 from .graphs import Graphs
-from .layers import gaussian_kl
 
 MIN_STD = 1e-3
 _POPULATION_SIZE, _POPULATION_WEIGHT = 64, 10.0
@@ -51,7 +51,7 @@ class Gaussian:
         return self.mean + self.std * torch.randn_like(self.std)
 
     def divergence(self, prior: "Gaussian") -> torch.Tensor:
-        return gaussian_kl(self.mean, self.std, prior.mean, prior.std)
+        return kl_divergence(*(Normal(each.mean, each.std, validate_args=False) for each in (self, prior))).sum()
 
 
 @dataclass(frozen=True)

@@ -4,21 +4,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.cluster import KMeans
 from spikeinterface.core import SortingAnalyzer
 
 from ..core.checks import check_count
 from ..core.extension import require_extension
 from ..core.spikes import main_channels
+from ..core.types import Labels
 from ..core.widgets import Widget, plain_text, principal_plane, scatter_by_label, unit_labels
 from ..probes.contacts import Contacts
 from .graphs import find_modules
 from .measures import strongest
 
 
-def _chosen(analyzer: SortingAnalyzer, windows: Any) -> tuple[np.ndarray, list[str]]:
+def _chosen(analyzer: SortingAnalyzer, windows: ArrayLike | None) -> tuple[np.ndarray, list[str]]:
     """Indices of the windows to show, by default up to four spread over the recording, and their titles."""
-    table: pd.DataFrame = require_extension(analyzer, "functional_connectivity").get_data(outputs="windows")
+    table: pd.DataFrame = require_extension(analyzer, "functional_connectivity").get_windows()
     indices = (
         np.unique(np.linspace(0, len(table) - 1, 4).round().astype(int)) if windows is None else np.atleast_1d(windows)
     )
@@ -52,7 +54,7 @@ class FunctionalConnectivityWidget(Widget):
 
     panel_inches = (3.4, 3.3)
 
-    def __init__(self, analyzer: SortingAnalyzer, windows: Any = None, **backend_kwargs: Any) -> None:
+    def __init__(self, analyzer: SortingAnalyzer, windows: ArrayLike | None = None, **backend_kwargs: Any) -> None:
         indices, titles = _chosen(analyzer, windows)
         weights = require_extension(analyzer, "functional_connectivity").get_data()
         order = np.argsort(_overall_modules(analyzer), kind="stable")
@@ -82,7 +84,11 @@ class ConnectivityEmbeddingsWidget(Widget):
     panel_inches = (3.4, 3.3)
 
     def __init__(
-        self, analyzer: SortingAnalyzer, windows: Any = None, labels: Any = None, **backend_kwargs: Any
+        self,
+        analyzer: SortingAnalyzer,
+        windows: ArrayLike | None = None,
+        labels: Labels | None = None,
+        **backend_kwargs: Any,
     ) -> None:
         means = require_extension(analyzer, "connectivity_embeddings").get_data()
         indices, titles = _chosen(analyzer, windows)
@@ -114,7 +120,7 @@ class ModulesWidget(Widget):
     panel_inches = (3.4, 3.5)
 
     def __init__(
-        self, analyzer: SortingAnalyzer, n_modules: int = 4, windows: Any = None, **backend_kwargs: Any
+        self, analyzer: SortingAnalyzer, n_modules: int = 4, windows: ArrayLike | None = None, **backend_kwargs: Any
     ) -> None:
         means = require_extension(analyzer, "connectivity_embeddings").get_data()
         indices, titles = _chosen(analyzer, windows)

@@ -2,12 +2,12 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..core.checks import check_bins, check_choice, check_count, check_memory, check_number
 from ..core.spikes import Spikes
+from ..core.types import Json
 from .graphs import DEFAULT_EDGE_SHARE, Graphs
 from .measures import MEASURES, Measure, strongest
 
@@ -41,7 +41,7 @@ class GraphSettings:
             check_count("n_shuffles", self.n_shuffles, at_least=40)
 
 
-def sliding_windows(durations_s: list[float], window_s: float, step_s: float) -> dict[str, list[Any]]:
+def sliding_windows(durations_s: list[float], window_s: float, step_s: float) -> Json:
     """Whole windows within each segment."""
     counts = [max(int(np.floor((duration - window_s) / step_s + _SLACK)) + 1, 0) for duration in durations_s]
     if sum(counts) == 0:
@@ -61,7 +61,7 @@ def sliding_windows(durations_s: list[float], window_s: float, step_s: float) ->
     }
 
 
-def build_graphs(spikes: Spikes, windows: dict[str, list[Any]], settings: GraphSettings, seed: int) -> Graphs:
+def build_graphs(spikes: Spikes, windows: Json, settings: GraphSettings, seed: int) -> Graphs:
     bin_s, n_units = spikes.bin_seconds(settings.bin_ms), spikes.n_rows
     segments, starts, stops = (np.array(windows[name]) for name in ("segment_index", "start_s", "stop_s"))
     lengths = np.floor((stops - starts) / bin_s + _SLACK).astype("int64")

@@ -7,7 +7,6 @@ import sys
 from collections.abc import Collection
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ MAX_BINS = 10_000_000
 
 
 def check_number(
-    name: str, value: Any, *, above: float | None = None, at_least: float | None = None, at_most: float | None = None
+    name: str, value: object, *, above: float | None = None, at_least: float | None = None, at_most: float | None = None
 ) -> float:
     """Return `value` as a float, if it is a finite number within the bounds."""
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -35,7 +34,7 @@ def check_number(
     return number
 
 
-def check_count(name: str, value: Any, *, at_least: int = 1) -> int:
+def check_count(name: str, value: object, *, at_least: int = 1) -> int:
     """Return `value` as an int, if it is a whole number of at least `at_least`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
@@ -43,24 +42,24 @@ def check_count(name: str, value: Any, *, at_least: int = 1) -> int:
     return int(value)
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
 
 
-def check_sizes(name: str, value: Any) -> tuple[int, ...]:
+def check_sizes(name: str, value: object) -> tuple[int, ...]:
     """Return a non-empty sequence of counts, such as the widths of layers, as a tuple."""
     if not isinstance(value, list | tuple | np.ndarray) or len(value) == 0:
         raise TypeError(f"{name} must be a sequence of whole numbers such as (128, 64), got {value!r}.")
     return tuple(check_count(name, size) for size in value)
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
-def resolve_seed(seed: Any, name: str = "random_state") -> int:
+def resolve_seed(seed: int | None, name: str = "random_state") -> int:
     """Return the seed itself, or for None a fresh one that leaves numpy's global state alone."""
     if seed is None:
         return int(np.random.default_rng().integers(2**31))
@@ -97,7 +96,7 @@ def check_memory(n_bytes: float, job: str, remedy: str) -> None:
         )
 
 
-def check_array(name: str, value: Any, axes: tuple[str, ...]) -> np.ndarray:
+def check_array(name: str, value: object, axes: tuple[str, ...]) -> np.ndarray:
     """Return `value` as an array of finite numbers with one non-empty dimension for each of `axes`."""
     try:
         array = np.asarray(value)
@@ -112,7 +111,7 @@ def check_array(name: str, value: Any, axes: tuple[str, ...]) -> np.ndarray:
     return array
 
 
-def check_labels(name: str, value: Any, n_rows: int) -> np.ndarray:
+def check_labels(name: str, value: object, n_rows: int) -> np.ndarray:
     """Return `value` as an array with an entry, never a missing one, for each row."""
     labels = np.asarray(value)
     if labels.shape != (n_rows,):

@@ -2,11 +2,11 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyClassifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.impute import SimpleImputer
@@ -14,6 +14,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GroupKFold, LeaveOneGroupOut, StratifiedKFold
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
+
+from .types import Features
 
 _PENALTIES = (0.01, 0.1, 1.0, 10.0)
 _N_FOLDS, _N_INNER_FOLDS = 5, 4
@@ -50,7 +52,7 @@ class Decoding:
         )
 
 
-def feature_matrix(features: Any) -> np.ndarray:
+def feature_matrix(features: Features) -> np.ndarray:
     """A table as floats, in which NaN stands for an undefined value."""
     try:
         values = np.asarray(features, dtype="float64")
@@ -67,7 +69,7 @@ def standardizer() -> Pipeline:
     return make_pipeline(SimpleImputer(strategy="median", keep_empty_features=True), StandardScaler())
 
 
-def _fit(values: np.ndarray, labels: np.ndarray, penalty: float) -> Any:
+def _fit(values: np.ndarray, labels: np.ndarray, penalty: float) -> BaseEstimator:
     if len(set(labels)) == 1:
         return DummyClassifier().fit(values, labels)
     with warnings.catch_warnings():
@@ -75,7 +77,7 @@ def _fit(values: np.ndarray, labels: np.ndarray, penalty: float) -> Any:
         return make_pipeline(standardizer(), LogisticRegression(C=penalty, max_iter=300)).fit(values, labels)
 
 
-def fit_classifier(values: np.ndarray, labels: np.ndarray, groups: np.ndarray | None = None) -> Any:
+def fit_classifier(values: np.ndarray, labels: np.ndarray, groups: np.ndarray | None = None) -> BaseEstimator:
     """Logistic regression, with its penalty chosen by four folds of these rows, which keep `groups` whole."""
     if groups is not None and len(set(groups)) >= _N_INNER_FOLDS:
         folds = list(GroupKFold(_N_INNER_FOLDS).split(values, labels, groups))
@@ -90,7 +92,7 @@ def fit_classifier(values: np.ndarray, labels: np.ndarray, groups: np.ndarray | 
 
 
 def decode(
-    features: Any, labels: np.ndarray, groups: np.ndarray | None, *, n_jobs: int | None = None, seed: int = 0
+    features: Features, labels: np.ndarray, groups: np.ndarray | None, *, n_jobs: int | None = None, seed: int = 0
 ) -> Decoding:
     """Leave out each group in turn or, without groups, each of five stratified folds."""
     values = feature_matrix(features)

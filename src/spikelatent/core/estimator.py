@@ -144,7 +144,7 @@ def resolve_bin_ms(bin_ms: float | None, model: Estimator | None, default_ms: fl
     return float(bin_ms)
 
 
-def restore_estimator(description: Json, weights: Weights, source: str) -> Any:
+def restore_estimator(description: Json, weights: Weights, source: str) -> Estimator:
     """Rebuild a fitted estimator from `describe()` and `weights_`."""
     try:
         parameters = description["parameters"].items()

@@ -1,19 +1,22 @@
 """The base of every analyzer extension: stored models, curation, and the ``compute_*`` functions."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
-from spikeinterface.core import SortingAnalyzer
+from spikeinterface.core import AnalyzerExtension, SortingAnalyzer
 from spikeinterface.core.job_tools import split_job_kwargs
 
 from . import host
+from .checks import check_choice
 from .estimator import Estimator, given_or_new, restore_estimator
-from .model_files import FORMAT_VERSION, check_format_version, to_json_types
+from .model_files import FORMAT_VERSION, PathLike, check_format_version, to_json_types
 from .spikes import check_analyzer
+from .types import Json, UnitIds
 
+Model = TypeVar("Model", bound=Estimator | None)
 _WEIGHTS = "weights."
 _MAX_COPIED_BYTES = 2**27
 
@@ -21,46 +24,52 @@ _MAX_COPIED_BYTES = 2**27
 class _GivenModel(str):
     """Stands for a `model=` argument in the parameters: text on disk, and still the model for a hard merge to reuse."""
 
-    estimator: Any
+    estimator: Estimator
 
 
-def _given(label: str, estimator: Any) -> _GivenModel:
+def _given(label: str, estimator: Estimator) -> _GivenModel:
     reference = _GivenModel(label)
     reference.estimator = estimator
     return reference
 
 
-class Extension(host.StagedExtension):
+class Extension(host.StagedExtension, Generic[Model]):
     """Stores numeric arrays and one JSON dict, which are all that every format of SpikeInterface returns unchanged.
 
     A subclass writes `_set_params`, `_compute` and `_get_data`; `_get_data` must not need the analyzer.
     """
 
-    estimator_class: ClassVar[Any] = None
+    estimator_class: ClassVar[type[Estimator] | None] = None
+    output_names: ClassVar[tuple[str, ...]] = ()
 
-    def _compute(self, analyzer: SortingAnalyzer, model: Any) -> dict[str, Any]:
+    def _compute(self, analyzer: SortingAnalyzer, model: Model) -> Json:
         """The result, from `pack`. `model` is None where the extension has none, and may be unfitted."""
         raise NotImplementedError
 
     def _run(self, verbose: bool = False, **job_kwargs: Any) -> None:
         self.data = self._compute(self.sorting_analyzer, self._model_to_run())
 
-    def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> dict[str, Any]:
+    def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> Json:
         """The result for an analyzer with other units. Unless overridden, the stored model is applied to them.
 
         For each unit, `parents` has the old rows that it comes from, and `is_new` whether a merge or split made it.
         """
-        return self._compute(analyzer, self.get_model() if self.estimator_class else None)
+        return self._compute(analyzer, self.get_model() if self.estimator_class else cast(Model, None))
 
-    def get_model(self) -> Any:
+    def get_model(self) -> Model:
         """The fitted estimator behind this result."""
         if "model" not in self.details:
             raise ValueError(f"The extension {self.extension_name!r} holds no model.")
         weights = {name.removeprefix(_WEIGHTS): self.array(name) for name in self.data if name.startswith(_WEIGHTS)}
-        return restore_estimator(self.details["model"], weights, f"The extension {self.extension_name!r}")
+        return cast(Model, restore_estimator(self.details["model"], weights, f"The extension {self.extension_name!r}"))
+
+    def _output(self, name: str) -> Any:
+        """What ``get_data(outputs=name)`` gives: the result of ``get_<name>()``."""
+        check_choice("outputs", name, self.output_names)
+        return getattr(self, f"get_{name}")()
 
     @property
-    def details(self) -> dict[str, Any]:
+    def details(self) -> Json:
         return self.data["details"]
 
     def array(self, name: str) -> np.ndarray:
@@ -70,7 +79,7 @@ class Extension(host.StagedExtension):
         return view if view.nbytes > _MAX_COPIED_BYTES else np.array(view)
 
     @staticmethod
-    def pack(arrays: dict[str, Any], model: Estimator | None = None, **details: Any) -> dict[str, Any]:
+    def pack(arrays: Json, model: Estimator | None = None, **details: Any) -> Json:
         if model is not None:
             details["model"] = model.describe()
             arrays = arrays | {_WEIGHTS + name: weight for name, weight in model.weights_.items()}
@@ -81,25 +90,30 @@ class Extension(host.StagedExtension):
             **arrays,
         }
 
-    def _model_params(self, model: Any, seed: int | None, settings: dict[str, Any]) -> dict[str, Any]:
+    def _model_params(self, model: Estimator | PathLike | None, seed: int | None, settings: Json) -> Json:
         """Check the arguments that concern the estimator, and return them as parameters."""
-        estimator = given_or_new(self.estimator_class, getattr(model, "estimator", model), seed, settings)
+        estimator = given_or_new(
+            self.estimator_class or Estimator,
+            model.estimator if isinstance(model, _GivenModel) else model,
+            seed,
+            settings,
+        )
         if model is None:
             return {"model": None, "seed": estimator.random_state, **to_json_types(settings)}
         label = f"<fitted {type(model).__name__}>" if isinstance(model, Estimator) else str(model)
         return {"model": _given(label, estimator), "seed": None}
 
-    def _model_to_run(self) -> Any:
+    def _model_to_run(self) -> Model:
         if self.estimator_class is None:
-            return None
+            return cast(Model, None)
         if self.params["model"] is not None:
             return self.params["model"].estimator
         own = inspect.signature(self._set_params).parameters
         settings = {name: value for name, value in self.params.items() if name not in own}
-        return self.estimator_class(random_state=self.params["seed"], **settings)
+        return cast(Model, self.estimator_class(random_state=self.params["seed"], **settings))
 
     @classmethod
-    def load(cls, sorting_analyzer: SortingAnalyzer, lazy: bool = False) -> Any:
+    def load(cls, sorting_analyzer: SortingAnalyzer, lazy: bool = False) -> Self | None:
         # Never lazily: copies of an analyzer would share files that any of them may close or replace.
         extension = super().load(sorting_analyzer)
         if extension is not None:
@@ -108,7 +122,9 @@ class Extension(host.StagedExtension):
                 extension.params["model"] = _given(extension.params["model"], extension.get_model())
         return extension
 
-    def copy(self, new_sorting_analyzer: SortingAnalyzer, unit_ids: Any = None, channel_ids: Any = None) -> Any:
+    def copy(
+        self, new_sorting_analyzer: SortingAnalyzer, unit_ids: UnitIds | None = None, channel_ids: UnitIds | None = None
+    ) -> Self:
         # The hook for selection is not given the new analyzer, as those for merges and splits are.
         self._selected = new_sorting_analyzer
         try:
@@ -116,7 +132,7 @@ class Extension(host.StagedExtension):
         finally:
             del self._selected
 
-    def _select_units_extension_data(self, unit_ids: Any) -> dict[str, Any]:
+    def _select_units_extension_data(self, unit_ids: UnitIds) -> Json:
         return (
             self.data
             if np.array_equal(unit_ids, self.sorting_analyzer.unit_ids)
@@ -125,23 +141,27 @@ class Extension(host.StagedExtension):
 
     def _merge_extension_data(
         self,
-        merge_unit_groups: Any,
-        new_unit_ids: Any,
+        merge_unit_groups: Sequence[UnitIds],
+        new_unit_ids: UnitIds,
         new_sorting_analyzer: SortingAnalyzer,
-        *unused: Any,
+        *unused: object,
         **job_kwargs: Any,
-    ) -> dict[str, Any]:
+    ) -> Json:
         return self._with_lineage(new_sorting_analyzer, dict(zip(new_unit_ids, merge_unit_groups, strict=True)))
 
     def _split_extension_data(
-        self, split_units: Any, new_unit_ids: Any, new_sorting_analyzer: SortingAnalyzer, **job_kwargs: Any
-    ) -> dict[str, Any]:
+        self,
+        split_units: Iterable[str | int],
+        new_unit_ids: Sequence[UnitIds],
+        new_sorting_analyzer: SortingAnalyzer,
+        **job_kwargs: Any,
+    ) -> Json:
         families = zip(split_units, new_unit_ids, strict=True)
         return self._with_lineage(
             new_sorting_analyzer, {child: [parent] for parent, children in families for child in children}
         )
 
-    def _with_lineage(self, analyzer: SortingAnalyzer, origins: dict[Any, Any]) -> dict[str, Any]:
+    def _with_lineage(self, analyzer: SortingAnalyzer, origins: Mapping[str | int, UnitIds]) -> Json:
         row_of = {unit: row for row, unit in enumerate(self.sorting_analyzer.unit_ids)}
         parents = [[row_of[parent] for parent in origins.get(unit, [unit])] for unit in analyzer.unit_ids]
         return self._curated(analyzer, parents, np.array([unit in origins for unit in analyzer.unit_ids], dtype=bool))
@@ -176,7 +196,7 @@ class Extension(host.StagedExtension):
         return compute
 
 
-def require_extension(analyzer: Any, name: str) -> Any:
+def require_extension(analyzer: SortingAnalyzer, name: str) -> AnalyzerExtension:
     check_analyzer(analyzer)
     extension = analyzer.get_extension(name)
     if extension is None:

@@ -14,6 +14,8 @@ from spikeinterface.core.core_tools import is_path_remote
 from spikeinterface.core.node_pipeline import ExtractDenseWaveforms, PeakRetriever, PipelineNode, SpikeRetriever
 from spikeinterface.postprocessing import localization_tools
 
+from .types import Json
+
 # Functions that build a localization pipeline and run it without handing its nodes to anyone.
 _CLOSED_PIPELINES = {
     ("spikeinterface.sortingcomponents.peak_localization.main", "localize_peaks"),
@@ -48,7 +50,7 @@ def skip_dense_waveforms(parents: list[PipelineNode]) -> None:
 
     A node is not told of its siblings, so the only evidence is who builds the pipeline. One built by hand is left alone.
     """
-    frame: Any = inspect.currentframe()
+    frame = inspect.currentframe()
     while frame is not None and (frame.f_globals.get("__name__"), frame.f_code.co_name) not in _CLOSED_PIPELINES:
         frame = frame.f_back
     if frame is not None:
@@ -72,8 +74,8 @@ class StagedExtension(AnalyzerExtension):
     SpikeInterface's own order is to delete, validate, compute and write, so that a typo or Ctrl-C costs the old result.
     """
 
-    data: dict[str, Any]
-    _staging: Any = None
+    data: Json
+    _staging: Path | zarr.Group | None = None
 
     def set_params(self, save: bool = True, **params: Any) -> None:
         self.params = self._set_params(**params)
@@ -139,7 +141,7 @@ class StagedExtension(AnalyzerExtension):
                 zarr.consolidate_metadata(self.sorting_analyzer._get_zarr_root(mode="r+").store)
 
     def _get_binary_extension_folder(self) -> Path:
-        return super()._get_binary_extension_folder() if self._staging is None else self._staging
+        return self._staging if isinstance(self._staging, Path) else super()._get_binary_extension_folder()
 
-    def _get_zarr_extension_group(self, mode: str = "r+") -> Any:
-        return super()._get_zarr_extension_group(mode) if self._staging is None else self._staging
+    def _get_zarr_extension_group(self, mode: str = "r+") -> zarr.Group:
+        return self._staging if isinstance(self._staging, zarr.Group) else super()._get_zarr_extension_group(mode)

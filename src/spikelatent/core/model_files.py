@@ -10,6 +10,8 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
+from .types import Json, Weights
+
 FORMAT_VERSION = 1
 _METADATA_KEY = "spikelatent"
 
@@ -31,10 +33,10 @@ def write_atomically(path: PathLike, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def to_json_types(value: Any) -> Any:
+def to_json_types(value: object) -> Any:
     """Turn tuples, paths and numpy values into what JSON gives back."""
 
-    def convert(item: Any) -> Any:
+    def convert(item: object) -> object:
         if isinstance(item, np.ndarray | np.generic):
             return item.tolist()
         if isinstance(item, os.PathLike):
@@ -44,13 +46,13 @@ def to_json_types(value: Any) -> Any:
     return json.loads(json.dumps(value, default=convert))
 
 
-def write_model_file(path: PathLike, description: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+def write_model_file(path: PathLike, description: Json, arrays: dict[str, np.ndarray]) -> None:
     metadata = json.dumps({"format_version": FORMAT_VERSION, **to_json_types(description)})
     contiguous = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
     write_atomically(path, safetensors.numpy.save(contiguous, metadata={_METADATA_KEY: metadata}))
 
 
-def read_model_file(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_model_file(path: PathLike) -> tuple[Json, Weights]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no model file at {path}. Write one with a fitted estimator's save().")
     try:

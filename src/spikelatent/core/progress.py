@@ -10,13 +10,13 @@ from spikeinterface.core import get_global_job_kwargs
 from tqdm.auto import tqdm
 
 
-def progress(items: Iterable[Any], description: str, total: int) -> Any:
+def progress(items: Iterable[object], description: str, total: int) -> tqdm:
     """A bar that stays on the screen unless it runs inside another. Worker processes show none."""
     wanted = get_global_job_kwargs().get("progress_bar") and multiprocessing.parent_process() is None
     return tqdm(items, description, total, leave=None, disable=not wanted)
 
 
-def in_parallel(jobs: Iterable[Any], n_jobs: int | None, description: str, total: int) -> Iterator[Any]:
+def in_parallel(jobs: Iterable[object], n_jobs: int | None, description: str, total: int) -> Iterator[Any]:
     """The results of joblib's `delayed` jobs, in order and as they come, with a bar."""
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a whole number other than 0, or -1 for all cores; got {n_jobs!r}.")

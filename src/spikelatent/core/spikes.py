@@ -1,7 +1,7 @@
 """An analyzer's spikes, and their binning. Every time is in seconds from the first sample of its segment."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from .checks import check_memory, check_number
 _EDGE_TOLERANCE = 1e-7
 
 
-def check_analyzer(analyzer: Any, name: str = "analyzer") -> None:
+def check_analyzer(analyzer: object, name: str = "analyzer") -> None:
     if not isinstance(analyzer, SortingAnalyzer):
         raise TypeError(
             f"{name} must be a SortingAnalyzer, got a {type(analyzer).__name__}. "

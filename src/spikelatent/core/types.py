@@ -1,14 +1,20 @@
 """Names for the plain data that travel through the package."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 Json: TypeAlias = dict[str, Any]
 Weights: TypeAlias = dict[str, np.ndarray]
 History: TypeAlias = dict[str, list[float]]
+Features: TypeAlias = pd.DataFrame | np.ndarray
+# A value for each row, or the name of a column or property that holds them.
+Labels: TypeAlias = pd.Series | ArrayLike
+UnitIds: TypeAlias = Sequence[str | int] | np.ndarray
 # Whatever a user names plates, recordings or sessions by.
 Name = TypeVar("Name", bound=Hashable)
 

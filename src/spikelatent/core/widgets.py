@@ -1,11 +1,18 @@
 """The base of every picture, and the one that all methods share. matplotlib is loaded only to draw."""
 
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from spikeinterface.core import SortingAnalyzer
 from spikeinterface.widgets.base import BaseWidget
 
 from .checks import check_choice, check_labels
+from .estimator import Estimator
+from .types import History, Json, Labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Widget(BaseWidget):
@@ -13,12 +20,12 @@ class Widget(BaseWidget):
 
     n_panels = 1
     panel_inches = (6.0, 5.0)
-    draw: Any
+    draw: Callable[..., None]
 
-    def __init__(self, data: dict[str, Any], backend: str | None = "matplotlib", **backend_kwargs: Any) -> None:
+    def __init__(self, data: Json, backend: str | None = "matplotlib", **backend_kwargs: Any) -> None:
         super().__init__(data, backend=backend, **backend_kwargs)
 
-    def plot_matplotlib(self, data: dict[str, Any], **backend_kwargs: Any) -> None:
+    def plot_matplotlib(self, data: Json, **backend_kwargs: Any) -> None:
         from spikeinterface.widgets.utils_matplotlib import make_mpl_figure
 
         own_figure = all(backend_kwargs[name] is None for name in ("figure", "ax", "axes"))
@@ -35,7 +42,7 @@ class Widget(BaseWidget):
         self.draw(**data)
 
 
-def category_colors(labels: Any) -> dict[Any, Any]:
+def category_colors(labels: Labels) -> dict[Hashable, tuple[float, float, float, float]]:
     """A colour for each distinct label, in sorted order."""
     from matplotlib import colormaps
 
@@ -44,7 +51,7 @@ def category_colors(labels: Any) -> dict[Any, Any]:
     return {label: palette(index % palette.N) for index, label in enumerate(distinct)}
 
 
-def unit_labels(analyzer: Any, labels: Any) -> np.ndarray:
+def unit_labels(analyzer: SortingAnalyzer, labels: Labels) -> np.ndarray:
     """A label for each unit, from a unit property's name or from the labels themselves."""
     if isinstance(labels, str):
         check_choice("labels", labels, list(analyzer.sorting.get_property_keys()))
@@ -52,7 +59,7 @@ def unit_labels(analyzer: Any, labels: Any) -> np.ndarray:
     return check_labels("labels", labels, analyzer.get_num_units())
 
 
-def plain_text(label: Any) -> str:
+def plain_text(label: object) -> str:
     """A user's label, safe from matplotlib's reading of dollar signs as mathematics."""
     return str(label).replace("$", r"\$")
 
@@ -69,12 +76,12 @@ class TrainingHistoryWidget(Widget):
 
     panel_inches = (5.0, 3.5)
 
-    def __init__(self, model: Any, **backend_kwargs: Any) -> None:
+    def __init__(self, model: Estimator, **backend_kwargs: Any) -> None:
         if not getattr(model, "history_", None):
             raise ValueError("model has no training history. Pass an estimator that was fitted for at least one epoch.")
         super().__init__({"history": model.history_}, **backend_kwargs)
 
-    def draw(self, history: dict[str, list[float]]) -> None:
+    def draw(self, history: History) -> None:
         for name, values in history.items():
             self.ax.plot(np.arange(1, len(values) + 1), values, label=name.replace("_", " "))
         self.ax.set(xlabel="epoch", ylabel="loss")
@@ -92,12 +99,17 @@ def principal_plane(values: np.ndarray) -> np.ndarray:
 
 
 def scatter_by_label(
-    ax: Any, points: np.ndarray, labels: Any, legend_title: str | None = None, size: float = 18, legend: bool = True
+    ax: "Axes",
+    points: np.ndarray,
+    labels: Labels,
+    legend_title: str | None = None,
+    size: float = 18,
+    legend: bool = True,
 ) -> None:
     labels = np.asarray(labels)
     colors = category_colors(labels)
     dots = [
-        ax.scatter(*points[labels == label].T, color=color, s=size, linewidth=0, alpha=0.8)
+        ax.scatter(points[labels == label, 0], points[labels == label, 1], color=color, s=size, linewidth=0, alpha=0.8)
         for label, color in colors.items()
     ]
     if legend and 1 < len(colors) <= 20:

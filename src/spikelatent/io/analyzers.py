@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from probeinterface import Probe, ProbeGroup
 from spikeinterface.core import BaseSorting, NumpyRecording, NumpySorting, SortingAnalyzer, create_sorting_analyzer
 from spikeinterface.core.base import minimum_spike_dtype
@@ -12,6 +13,7 @@ from spikeinterface.core.base import minimum_spike_dtype
 from ..core import host
 from ..core.checks import check_array, check_choice, check_number
 from ..core.model_files import PathLike, to_json_types
+from ..core.types import Json
 from ..probes.layouts import make_probe
 
 MAX_DURATION_S = 366 * 24 * 3600.0
@@ -71,7 +73,7 @@ def _check_channel_names(sorting: BaseSorting, probe: Probe | ProbeGroup) -> Non
 
 
 def sorting_from_times(
-    times_s: Sequence[np.ndarray], units: Sequence[np.ndarray], unit_ids: Any, rate_hz: float
+    times_s: Sequence[np.ndarray], units: Sequence[np.ndarray], unit_ids: ArrayLike, rate_hz: float
 ) -> NumpySorting:
     """A sorting from each segment's spike times, in any order, and unit indices."""
     segments = []
@@ -95,10 +97,10 @@ def build_analyzer(
     sorting: NumpySorting,
     probe: Probe | ProbeGroup | None,
     durations: Sequence[float] | None,
-    main_channel_indices: Any = None,
+    main_channel_indices: ArrayLike | None = None,
     *,
-    channel_properties: Mapping[str, Any] | None = None,
-    notes: dict[str, Any],
+    channel_properties: Mapping[str, ArrayLike] | None = None,
+    notes: Json,
     format: str,
     folder: PathLike | None,
 ) -> SortingAnalyzer:
@@ -128,7 +130,7 @@ def build_analyzer(
     return analyzer if format == "memory" else analyzer.save_as(format, folder)
 
 
-def stored_notes(analyzer: SortingAnalyzer) -> dict[str, Any]:
+def stored_notes(analyzer: SortingAnalyzer) -> Json:
     """What a reader kept beside the spikes: ``starts_s``, each segment's start on the file's clock, and Neo's epochs."""
     notes, n_segments = analyzer.get_probegroup().probes[0].annotations.get(_NOTES), analyzer.get_num_segments()
     # A probe that was lent to a recording brings notes on other data.
@@ -194,7 +196,7 @@ def _wired_copy(probe: Probe | ProbeGroup) -> tuple[ProbeGroup, np.ndarray]:
     return group, names if len(set(names) - {""}) == len(names) else np.arange(len(names)).astype(str)
 
 
-def _main_channels(sorting: BaseSorting, channel_ids: np.ndarray, given: Any) -> np.ndarray:
+def _main_channels(sorting: BaseSorting, channel_ids: np.ndarray, given: ArrayLike | None) -> np.ndarray:
     n_units, n_channels = sorting.get_num_units(), len(channel_ids)
     if given is None:
         named, index_of = (

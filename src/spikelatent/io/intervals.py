@@ -1,17 +1,24 @@
 """Trials, laps and stimuli, from arrays, tables, Neo or SpikeInterface, as one kind of table."""
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from spikeinterface.core import BaseEvent, SortingAnalyzer
 
 from ..core.checks import check_labels
+from ..core.types import Json, Labels
 from .analyzers import stored_notes
 from .neo_blocks import seconds
 from .tables import column_key
 
+if TYPE_CHECKING:
+    import neo
+
+Intervals: TypeAlias = "ArrayLike | pd.DataFrame | Json | BaseEvent | neo.Epoch | neo.Event | Sequence[Intervals]"
 _COLUMNS = {
     "start_s": ("start_s", "start", "start_time", "onset_s", "onsets_s", "onset", "time_s", "time", "times"),
     "stop_s": ("stop_s", "stop", "stop_time", "end_s", "end"),
@@ -22,8 +29,8 @@ _COLUMNS = {
 
 
 def read_intervals(
-    name: str, given: Any, analyzer: SortingAnalyzer, labels: Any = None, *, need_stops: bool
-) -> dict[str, list[Any]]:
+    name: str, given: Intervals, analyzer: SortingAnalyzer, labels: Labels | None = None, *, need_stops: bool
+) -> Json:
     """Lists ``segment_index``, ``start_s``, ``label`` and, if needed, ``stop_s``: a form that this function reads too.
 
     A list of arrays, tables or Neo objects has an entry for each segment.
@@ -33,7 +40,7 @@ def read_intervals(
         parts = [_from_event(given, segment) for segment in range(given.get_num_segments())]
         for part, start_s in zip(parts, _recording_starts_s(analyzer) or starts_s, strict=False):
             part["time"] -= start_s
-    elif _is_by_segment(given, need_stops):
+    elif isinstance(given, list | tuple) and _is_by_segment(given, need_stops):
         parts = list(given)
     else:
         parts = [given]
@@ -79,11 +86,11 @@ def _recording_starts_s(analyzer: SortingAnalyzer) -> list[float]:
     return [float(analyzer.recording.get_start_time(index)) for index in segments]
 
 
-def _is_neo(given: Any) -> bool:
+def _is_neo(given: object) -> bool:
     return hasattr(given, "times") and hasattr(given, "annotations")
 
 
-def _is_table(given: Any) -> bool:
+def _is_table(given: object) -> bool:
     return isinstance(given, pd.DataFrame | dict) or bool(getattr(getattr(given, "dtype", None), "names", None))
 
 
@@ -96,13 +103,13 @@ def _without_units(given: Any) -> Any:
     return seconds(given)[()] if hasattr(given, "rescale") else given
 
 
-def _is_by_segment(given: Any, need_stops: bool) -> bool:
-    if not isinstance(given, list | tuple) or len(given) == 0:
+def _is_by_segment(given: Sequence[ArrayLike], need_stops: bool) -> bool:
+    if len(given) == 0:
         return False
     first = given[0]
     if _is_table(first) or _is_neo(first):
         return True
-    return np.ndim(first) == 1 + need_stops or (np.ndim(first) == 1 and len(first) == 0)
+    return np.ndim(first) == 1 + need_stops or (np.ndim(first) == 1 and np.size(first) == 0)
 
 
 def _from_event(event: BaseEvent, segment: int) -> pd.DataFrame:

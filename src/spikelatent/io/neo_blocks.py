@@ -4,31 +4,40 @@ import contextlib
 import json
 import warnings
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from probeinterface import Probe, ProbeGroup
 from spikeinterface.core import SortingAnalyzer
 
 from ..core.checks import check_number
 from ..core.model_files import PathLike, to_json_types
 from ..core.spikes import Spikes, main_channels
+from ..core.types import Json
 from .analyzers import build_analyzer, sorting_from_times, stored_notes
+
+if TYPE_CHECKING:
+    import neo
+    import quantities as pq
+    from neo.core.baseneo import BaseNeo
+
+    Trains: TypeAlias = neo.Block | neo.Segment | list[neo.SpikeTrain]
 
 _FINE_RATE_HZ = 1e6
 _LAYOUT = "spikelatent_layout"
 
 
-def seconds(quantity: Any) -> np.ndarray:
+def seconds(quantity: "pq.Quantity") -> np.ndarray:
     # In float64 first: rescaling float32 times would round them again.
     return np.asarray(quantity.magnitude, dtype="float64") * float(quantity.units.rescale("s"))
 
 
 def from_neo(
-    block: Any,
+    block: "Trains",
     *,
     probe: Probe | ProbeGroup | None = None,
-    main_channel_indices: Any = None,
+    main_channel_indices: ArrayLike | None = None,
     sampling_frequency_hz: float | None = None,
     format: str = "memory",
     folder: PathLike | None = None,
@@ -56,7 +65,7 @@ def from_neo(
     """
     segments = _segments(block)
     ids = _train_ids(segments)
-    first_train: dict[Any, Any] = {}
+    first_train: dict[str | int, neo.SpikeTrain] = {}
     for segment, segment_ids in zip(segments, ids, strict=True):
         for train, unit in zip(segment.spiketrains, segment_ids, strict=True):
             first_train.setdefault(unit, train)
@@ -86,7 +95,7 @@ def from_neo(
             values = np.array([train["annotations"][name] for train in described])
             if values.dtype.kind in "biufU":
                 sorting.set_property(name, values)
-    notes: dict[str, Any] = {
+    notes: Json = {
         "starts_s": starts_s,
         "block": _description(block) if hasattr(block, "segments") else {},
         "segments": [_segment_notes(segment) for segment in segments],
@@ -111,7 +120,7 @@ def from_neo(
     )
 
 
-def to_neo(analyzer: SortingAnalyzer) -> Any:
+def to_neo(analyzer: SortingAnalyzer) -> "neo.Block":
     """Make a Neo block, with a segment for each of the analyzer's and a spike train in seconds for each unit.
 
     Unit ids and properties become annotations. Segments start where the file or block that the analyzer was read from
@@ -174,7 +183,7 @@ def to_neo(analyzer: SortingAnalyzer) -> Any:
     return block
 
 
-def _segments(block: Any) -> list[Any]:
+def _segments(block: "Trains") -> "list[neo.Segment]":
     import neo
 
     if isinstance(block, neo.Block | neo.Segment):
@@ -194,7 +203,7 @@ def _segments(block: Any) -> list[Any]:
     return segments
 
 
-def _train_ids(segments: list[Any]) -> list[list[Any]]:
+def _train_ids(segments: "list[neo.Segment]") -> list[list[str | int]]:
     for key in ("unit_id", "id", None):
         ids = [
             [train.annotations.get(key) if key else train.name for train in segment.spiketrains] for segment in segments
@@ -207,13 +216,13 @@ def _train_ids(segments: list[Any]) -> list[list[Any]]:
     return [list(range(len(segment.spiketrains))) for segment in segments]
 
 
-def _own_rate_hz(train: Any, times_s: np.ndarray) -> float:
+def _own_rate_hz(train: "neo.SpikeTrain", times_s: np.ndarray) -> float:
     rate_hz = 0.0 if train.sampling_rate is None else float(train.sampling_rate.rescale("Hz"))
     on_grid = np.allclose(times_s * rate_hz, np.rint(times_s * rate_hz), rtol=0, atol=1e-3)
     return rate_hz if rate_hz > 1 and on_grid else _FINE_RATE_HZ  # 1 Hz is Neo's default, and means unknown
 
 
-def _plain(values: dict[str, Any]) -> dict[str, Any]:
+def _plain(values: Json) -> Json:
     """The entries that JSON can hold without losing their meaning."""
     plain = {}
     for name, value in values.items():
@@ -225,19 +234,19 @@ def _plain(values: dict[str, Any]) -> dict[str, Any]:
     return plain
 
 
-def _description(item: Any) -> dict[str, Any]:
+def _description(item: "BaseNeo") -> Json:
     return {"name": item.name, "description": item.description, "annotations": _plain(item.annotations)}
 
 
-def _restore(item: Any, description: dict[str, Any]) -> Any:
+def _restore(item: "BaseNeo", description: Json) -> "BaseNeo":
     if "name" in description:
         item.name, item.description = description["name"], description["description"]
         item.annotations |= description["annotations"]
     return item
 
 
-def _segment_notes(segment: Any) -> dict[str, Any]:
-    def marks(item: Any) -> dict[str, Any]:
+def _segment_notes(segment: "neo.Segment") -> Json:
+    def marks(item: "neo.Epoch | neo.Event") -> Json:
         return _description(item) | {
             "times_s": seconds(item.times),
             "labels": item.labels.astype(str),

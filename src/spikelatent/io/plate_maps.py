@@ -1,7 +1,6 @@
 """What is in each well."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ _TRUTH = dict.fromkeys(("true", "yes", "y", "1", "x", "wahr", "vrai"), True) | d
 _MICROMOLAR = {"pM": 1e-6, "nM": 1e-3, "uM": 1.0, "mM": 1e3, "M": 1e6}
 
 
-def well_name(text: Any) -> str | None:
+def well_name(text: object) -> str | None:
     """The usual spelling, "A1", of names like " a01"; None for anything else."""
     match = _WELL.fullmatch(str(text).strip())
     return f"{match[1].upper()}{match[2]}" if match else None

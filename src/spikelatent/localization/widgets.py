@@ -1,5 +1,6 @@
 """Pictures of located spikes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class LocalizedSpikesWidget(Widget):
         self,
         source: SortingAnalyzer | BaseRecording,
         locations: np.ndarray | None = None,
-        labels: Any = None,
+        labels: Sequence[object] | np.ndarray | None = None,
         max_spikes: int = 20_000,
         **backend_kwargs: Any,
     ) -> None:

@@ -1,11 +1,12 @@
 """The report of one analyzer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandas as pd
-from spikeinterface.core import SortingAnalyzer
+from numpy.typing import ArrayLike
+from spikeinterface.core import AnalyzerExtension, SortingAnalyzer
 
 from ..alignment.widgets import plot_aligned_responses, plot_stimulus_responses
 from ..assemblies.widgets import plot_assembly_agreement, plot_cell_assemblies
@@ -13,32 +14,32 @@ from ..connectivity.widgets import plot_attention, plot_connectivity_embeddings,
 from ..core.extension import Extension
 from ..core.model_files import PathLike
 from ..core.spikes import check_analyzer
-from ..core.widgets import plot_training_history
+from ..core.widgets import Widget, plot_training_history
 from ..localization.widgets import plot_localized_spikes
 from ..wells.plates import well_table
 from ..wells.widgets import plot_well_embeddings, plot_well_metrics
 from .page import PAGE_NAME, Page, refuse_to_overwrite
 
 
-def _by_unit(analyzer: SortingAnalyzer, values: Any) -> pd.DataFrame:
+def _by_unit(analyzer: SortingAnalyzer, values: ArrayLike | Mapping[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(values, pd.Index(analyzer.unit_ids, name="unit_id"))
 
 
-def _spike_locations(analyzer: SortingAnalyzer, extension: Any) -> dict[str, pd.DataFrame]:
+def _spike_locations(analyzer: SortingAnalyzer, extension: AnalyzerExtension) -> dict[str, pd.DataFrame]:
     units = analyzer.unit_ids[analyzer.sorting.to_spike_vector()["unit_index"]]
     return {"median_spike_locations": pd.DataFrame(extension.get_data()).groupby(units).median().rename_axis("unit_id")}
 
 
-def _aligned(analyzer: SortingAnalyzer, extension: Any) -> dict[str, pd.DataFrame]:
-    table = _by_unit(analyzer, extension.get_data(outputs="embeddings")).add_prefix("z")
+def _aligned(analyzer: SortingAnalyzer, extension: AnalyzerExtension) -> dict[str, pd.DataFrame]:
+    table = _by_unit(analyzer, extension.get_embeddings()).add_prefix("z")
     if extension.details["classes"]:
-        table.insert(0, "label", extension.get_data(outputs="labels"))
+        table.insert(0, "label", extension.get_labels())
     return {"aligned_units": table}
 
 
-_Tables = Callable[[SortingAnalyzer, Any], dict[str, pd.DataFrame]]
+_Tables = Callable[[SortingAnalyzer, AnalyzerExtension], dict[str, pd.DataFrame]]
 # For each extension: its heading, its figures, and its tables.
-_CONTENTS: dict[str, tuple[str, dict[str, Any], _Tables]] = {
+_CONTENTS: dict[str, tuple[str, dict[str, Callable[..., Widget]], _Tables]] = {
     "spike_locations": ("Spike locations", {"spike_locations": plot_localized_spikes}, _spike_locations),
     "unit_locations": (
         "Unit locations",
@@ -58,28 +59,28 @@ _CONTENTS: dict[str, tuple[str, dict[str, Any], _Tables]] = {
     "functional_connectivity": (
         "Functional connectivity",
         {"connectivity": plot_functional_connectivity},
-        lambda a, e: {"windows": e.get_data(outputs="windows")},
+        lambda a, e: {"windows": e.get_windows()},
     ),
     "connectivity_embeddings": (
         "Connectivity embeddings",
         {"connectivity_embeddings": plot_connectivity_embeddings, "attention": plot_attention},
-        lambda a, e: {"network_change": pd.DataFrame({"change": e.get_data(outputs="change")}).rename_axis("window")},
+        lambda a, e: {"network_change": pd.DataFrame({"change": e.get_change()}).rename_axis("window")},
     ),
     "cell_assemblies": (
         "Cell assemblies",
         {"assemblies": plot_cell_assemblies, "assembly_agreement": plot_assembly_agreement},
         lambda a, e: {
-            "assemblies": e.get_data(outputs="assemblies"),
+            "assemblies": e.get_assemblies(),
             "assembly_events": e.get_data(),
-            "assembly_members": e.get_data(outputs="members"),
+            "assembly_members": e.get_members(),
         },
     ),
     "stimulus_responses": (
         "Stimulus responses",
         {"stimulus_responses": plot_stimulus_responses},
         lambda a, e: {
-            "response_quality": _by_unit(a, {"quality": e.get_data(outputs="quality")}),
-            "trials": e.get_data(outputs="trials"),
+            "response_quality": _by_unit(a, {"quality": e.get_quality()}),
+            "trials": e.get_trials(),
         },
     ),
     "aligned_responses": ("Aligned responses", {"aligned_responses": plot_aligned_responses}, _aligned),

@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterable
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from ..core.model_files import PathLike, write_atomically
+from ..core.types import Json
+from ..core.widgets import Widget
 
 PAGE_NAME = "report.html"
 _SHOWN_ROWS, _SHOWN_COLUMNS, _SHOWN_CHARACTERS = 100, 30, 200
@@ -31,7 +32,7 @@ thead th { position: sticky; top: 0; background: #f4f4f4; }
 """
 
 
-def as_text(cell: Any) -> Any:
+def as_text(cell: object) -> object:
     """A spreadsheet would run a cell that begins like a formula; a leading apostrophe stops it."""
     return (
         "'" + cell
@@ -78,7 +79,7 @@ class Page:
     def text(self, paragraph: str) -> None:
         self.parts.append(f"<p>{escape(paragraph)}</p>")
 
-    def figure(self, name: str, plot: Callable[..., Any], *arguments: Any) -> None:
+    def figure(self, name: str, plot: Callable[..., Widget], *arguments: object) -> None:
         import matplotlib.pyplot as plt
 
         with plt.ioff():
@@ -95,7 +96,7 @@ class Page:
         size = f"{len(table):,} rows" + (f", the first {_SHOWN_ROWS} shown" if len(table) > _SHOWN_ROWS else "")
         self._fold(f"{name}.csv: {size}", _flat(table.iloc[:_SHOWN_ROWS, :_SHOWN_COLUMNS]), opened or len(table) <= 15)
 
-    def settings(self, caption: str, values: dict[str, Any]) -> None:
+    def settings(self, caption: str, values: Json) -> None:
         texts = [
             value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
             for value in values.values()

@@ -5,14 +5,15 @@ from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from joblib import delayed
+from spikeinterface.core import SortingAnalyzer
 
 from ..core.estimator import given_or_new, resolve_bin_ms
 from ..core.progress import in_parallel
+from ..core.types import Json
 from ..io.detect import read_plate
 from ..io.plate_maps import read_plate_map
 from ..wells import widgets
@@ -37,14 +38,14 @@ _MAX_DRAWN_TREATMENTS = 60
 class _Survey:
     """What one file holds, or its `problem`."""
 
-    wells: Any = None
-    metrics: Any = None
-    positions_um: Any = None
+    wells: pd.DataFrame = field(default_factory=pd.DataFrame)
+    metrics: pd.DataFrame = field(default_factory=pd.DataFrame)
+    positions_um: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     problem: str = ""
     warnings: list[str] = field(default_factory=list)
 
 
-def _survey(path: Path, reading: dict[str, Any], bin_ms: float) -> _Survey:
+def _survey(path: Path, reading: Json, bin_ms: float) -> _Survey:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
@@ -150,7 +151,7 @@ def run_screen(
     return page.write(output, overwrite), skipped
 
 
-def _read_quietly(path: Path, reading: dict[str, Any]) -> Any:
+def _read_quietly(path: Path, reading: Json) -> SortingAnalyzer:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the survey has given them
         return read_plate(path, **reading)

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,16 @@ from sklearn.model_selection import GroupShuffleSplit, ParameterGrid, train_test
 from ..core.checks import check_count, check_labels
 from ..core.decoding import Decoding, decode, feature_matrix, fit_classifier, standardizer
 from ..core.progress import in_parallel
+from ..core.types import Features, Labels
+from .estimator import Counts, RollAE, StandardAutoencoder
+
+WellModel = TypeVar("WellModel", RollAE, StandardAutoencoder)
 
 
-def labels_for(features: Any, name: str, labels: Any) -> np.ndarray:
+def labels_for(features: Features, name: str, labels: Labels) -> np.ndarray:
     """Labels in the order of the rows. A Series is matched by its index, and a string names a level of the index."""
     if isinstance(labels, str):
-        if labels not in getattr(getattr(features, "index", None), "names", ()):
+        if not isinstance(features, pd.DataFrame) or labels not in features.index.names:
             raise ValueError(
                 f"{name}={labels!r} is not a level of the table's index. Pass an array with a value for each row."
             )
@@ -38,7 +42,7 @@ def labels_for(features: Any, name: str, labels: Any) -> np.ndarray:
     return check_labels(name, labels, len(features))
 
 
-def named_wells(treatments: np.ndarray, is_control: Any = False) -> np.ndarray:
+def named_wells(treatments: np.ndarray, is_control: np.ndarray | bool = False) -> np.ndarray:
     """Which wells have a treatment. A plate map leaves unused wells blank, and they must not pass for one."""
     named = (np.char.strip(treatments.astype(str)) != "") | is_control
     if not named.all():
@@ -47,7 +51,7 @@ def named_wells(treatments: np.ndarray, is_control: Any = False) -> np.ndarray:
 
 
 def classify_wells(
-    features: Any, labels: Any, groups: Any = None, *, n_jobs: int | None = None, seed: int = 0
+    features: Features, labels: Labels, groups: Labels | None = None, *, n_jobs: int | None = None, seed: int = 0
 ) -> Decoding:
     """Predict each well's label by logistic regression trained without its group.
 
@@ -84,7 +88,7 @@ class TreatmentTree:
     linkage: np.ndarray
 
 
-def cluster_treatments(features: Any, treatments: Any, *, n_components: int = 10) -> TreatmentTree:
+def cluster_treatments(features: Features, treatments: Labels, *, n_components: int = 10) -> TreatmentTree:
     """Cluster treatments by the distances between their centroids, in the leading principal components.
 
     Returns
@@ -107,7 +111,9 @@ def cluster_treatments(features: Any, treatments: Any, *, n_components: int = 10
     )
 
 
-def score_metric_prediction(embeddings: Any, metrics: pd.DataFrame, groups: Any = None, *, seed: int = 0) -> pd.Series:
+def score_metric_prediction(
+    embeddings: Features, metrics: pd.DataFrame, groups: Labels | None = None, *, seed: int = 0
+) -> pd.Series:
     """How well ridge regression on the embeddings predicts each metric, in a held-out fifth of the wells or `groups`.
 
     Returns
@@ -138,15 +144,15 @@ def score_metric_prediction(embeddings: Any, metrics: pd.DataFrame, groups: Any 
 
 
 def select_well_model(
-    estimator: Any,
-    grid: dict[str, list[Any]],
-    counts: Any,
-    labels: Any,
+    estimator: WellModel,
+    grid: dict[str, list[object]],
+    counts: Counts,
+    labels: Labels,
     *,
     positions: np.ndarray | None = None,
     n_jobs: int | None = None,
     seed: int = 0,
-) -> tuple[Any, pd.DataFrame]:
+) -> tuple[WellModel, pd.DataFrame]:
     """Choose settings by the paper's two levels of splits (appendix D.1).
 
     Each candidate trains on 70% of the wells and embeds the others. A classifier learns from 70% of those and is scored
@@ -196,7 +202,12 @@ def select_well_model(
 
 
 def _score_candidate(
-    candidate: Any, training: list[np.ndarray], unseen: list[np.ndarray], labels: np.ndarray, positions: Any, seed: int
+    candidate: WellModel,
+    training: list[np.ndarray],
+    unseen: list[np.ndarray],
+    labels: np.ndarray,
+    positions: np.ndarray | None,
+    seed: int,
 ) -> float:
     embeddings = clone(candidate).fit(training, positions=positions).transform(unseen)
     train, test = train_test_split(np.arange(len(labels)), test_size=0.3, stratify=labels, random_state=seed)

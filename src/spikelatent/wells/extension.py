@@ -8,22 +8,23 @@ from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import register_result_extension
 
 from ..core.estimator import resolve_bin_ms
-from ..core.extension import Extension
+from ..core.extension import Extension, Model
 from ..core.model_files import PathLike
 from ..core.spikes import Spikes, main_channels
+from ..core.types import Json, UnitIds
 from ..probes.wells import channel_wells
 from .estimator import RollAE
 from .metrics import Thresholds, measure_wells
 from .plates import DEFAULT_BIN_MS, Plate, embed_plate, embedding_table, fit_on_plate
 
 
-class _WellExtension(Extension):
-    def _select_channels_extension_data(self, channel_ids: Any) -> dict[str, Any]:
+class _WellExtension(Extension[Model]):
+    def _select_channels_extension_data(self, channel_ids: UnitIds) -> Json:
         """``analyzer.split_by()`` leaves each part some of the wells."""
         return self._with_lineage(self._selected, {})
 
 
-class ComputeWellEmbeddings(_WellExtension):
+class ComputeWellEmbeddings(_WellExtension[RollAE]):
     """Embed each well with Roll-AE. After curation, the stored model embeds the wells again.
 
     Parameters
@@ -52,11 +53,11 @@ class ComputeWellEmbeddings(_WellExtension):
         model: RollAE | PathLike | None = None,
         seed: int | None = None,
         **settings: Any,
-    ) -> dict[str, Any]:
+    ) -> Json:
         params = self._model_params(model, seed, settings)
         return {"bin_ms": resolve_bin_ms(bin_ms, getattr(params["model"], "estimator", None), DEFAULT_BIN_MS), **params}
 
-    def _compute(self, analyzer: SortingAnalyzer, model: RollAE) -> dict[str, Any]:
+    def _compute(self, analyzer: SortingAnalyzer, model: RollAE) -> Json:
         plate = Plate.from_analyzer(analyzer)
         if not model.__sklearn_is_fitted__():
             fit_on_plate(plate, model, self.params["bin_ms"])
@@ -66,10 +67,14 @@ class ComputeWellEmbeddings(_WellExtension):
         )
 
     def _get_data(self) -> pd.DataFrame:
+        return self.get_embeddings()
+
+    def get_embeddings(self) -> pd.DataFrame:
+        """A row for each well."""
         return embedding_table(self.array("embeddings"), self.details["wells"], self.array("empty"))
 
 
-class ComputeWellMetrics(_WellExtension):
+class ComputeWellMetrics(_WellExtension[None]):
     """Measure rates, bursts, network bursts and synchrony in each well. The defaults are those of Axion's exports.
 
     Parameters
@@ -100,7 +105,7 @@ class ComputeWellMetrics(_WellExtension):
         network_max_gap_ms: float = 100.0,
         network_min_share: float = 0.35,
         synchrony_ms: float = 20.0,
-    ) -> dict[str, Any]:
+    ) -> Json:
         return dataclasses.asdict(
             Thresholds(
                 active_rate_hz,
@@ -113,13 +118,17 @@ class ComputeWellMetrics(_WellExtension):
             )
         )
 
-    def _compute(self, analyzer: SortingAnalyzer, model: None) -> dict[str, Any]:
+    def _compute(self, analyzer: SortingAnalyzer, model: None) -> Json:
         names, wells = channel_wells(analyzer)
         spikes = Spikes.from_analyzer(analyzer).regrouped(main_channels(analyzer), len(wells))
         table = pd.DataFrame(measure_wells(spikes, wells, len(names), Thresholds(**self.params)))
         return self.pack({"metrics": table.to_numpy("float64")}, wells=names, columns=list(table))
 
     def _get_data(self) -> pd.DataFrame:
+        return self.get_metrics()
+
+    def get_metrics(self) -> pd.DataFrame:
+        """A row for each well."""
         return pd.DataFrame(
             self.array("metrics"), pd.Index(self.details["wells"], name="well"), self.details["columns"]
         )

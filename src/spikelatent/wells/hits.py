@@ -1,7 +1,6 @@
 """Which treatments differ from the controls, and from what dose."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from ..core.checks import check_count, check_memory, check_number
 from ..core.decoding import feature_matrix, standardizer
+from ..core.types import Features, Labels
 from .evaluation import labels_for, named_wells
 
 _MIN_DOSES = 3
@@ -17,13 +17,12 @@ _MIN_DOSES = 3
 
 def holm(p_values: np.ndarray) -> np.ndarray:
     """P-values adjusted so that the chance of any false hit stays at the level that they are compared with."""
-    order = np.argsort(p_values)
-    adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return np.minimum(adjusted, 1.0)
+    from statsmodels.stats.multitest import multipletests
+
+    return multipletests(p_values, method="holm")[1] if len(p_values) else np.empty(0)
 
 
-def _screen(features: Any, treatments: Any, controls: Any, plates: Any) -> tuple[np.ndarray, ...]:
+def _screen(features: Features, treatments: Labels, controls: Labels, plates: Labels | None) -> tuple[np.ndarray, ...]:
     """Which rows are tested; and of those, the standardized features, treatments, mask of the controls, and plates."""
     treatments = labels_for(features, "treatments", treatments)
     is_control = treatments == controls if np.isscalar(controls) else labels_for(features, "controls", controls)
@@ -40,7 +39,7 @@ def _screen(features: Any, treatments: Any, controls: Any, plates: Any) -> tuple
             f"The plates {sorted(bare)} have no controls. Drop them, or pass plates= to group them with others."
         )
     empty = getattr(features, "attrs", {}).get("empty")
-    if empty and (n_silent := features.index[is_control].isin(empty).sum()):
+    if empty and isinstance(features, pd.DataFrame) and (n_silent := features.index[is_control].isin(empty).sum()):
         warnings.warn(
             f"{n_silent} of {is_control.sum()} controls have no spikes, so a hit may only mean a living culture. Drop them, "
             "or mark them as not active in the plate map.",
@@ -51,11 +50,11 @@ def _screen(features: Any, treatments: Any, controls: Any, plates: Any) -> tuple
 
 
 def find_hits(
-    features: Any,
-    treatments: Any,
-    controls: Any,
+    features: Features,
+    treatments: Labels,
+    controls: Labels,
     *,
-    plates: Any = None,
+    plates: Labels | None = None,
     n_permutations: int = 9999,
     alpha: float = 0.05,
     seed: int = 0,
@@ -120,12 +119,12 @@ def find_hits(
 
 
 def dose_response(
-    features: Any,
-    treatments: Any,
-    doses: Any,
-    controls: Any,
+    features: Features,
+    treatments: Labels,
+    doses: Labels,
+    controls: Labels,
     *,
-    plates: Any = None,
+    plates: Labels | None = None,
     n_permutations: int = 9999,
     alpha: float = 0.05,
     seed: int = 0,

@@ -1,9 +1,9 @@
 """From analyzers to counts and embeddings, for one plate or for a screen."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,12 @@ from ..core.estimator import given_or_new, resolve_bin_ms
 from ..core.model_files import PathLike
 from ..core.progress import in_parallel
 from ..core.spikes import Spikes, check_analyzer, count_bins, main_channels
-from ..io.detect import is_deferred, open_plate
+from ..core.types import Name
+from ..io.detect import PlateSource, is_deferred, open_plate
 from ..probes.wells import WellSites, channel_wells
 from .estimator import RollAE
 
+Result = TypeVar("Result")
 DEFAULT_BIN_MS = 50.0
 _MAX_TRAINING_WELLS, _MAX_TRAINING_BINS = 2000, 4096
 _SAME_SITE_UM = 2.0
@@ -46,7 +48,7 @@ class Plate:
             sites.positions_um,
         )
 
-    def counts(self, bin_ms: float, positions_um: Any) -> np.ndarray:
+    def counts(self, bin_ms: float, positions_um: np.ndarray | None) -> np.ndarray:
         """(wells, sites, bins), with the sites in the order of `positions_um` and the segments joined."""
         order, bin_s = site_order(self.name, self.positions_um, positions_um), self.spikes.bin_seconds(bin_ms)
         lengths = [count_bins(duration, bin_s) for duration in self.spikes.durations_s]
@@ -60,7 +62,7 @@ class Plate:
         return np.concatenate(segments, axis=1).reshape(len(self.wells), len(order), -1)[:, order]
 
 
-def site_order(name: str, own_um: np.ndarray, wanted_um: Any) -> np.ndarray:
+def site_order(name: str, own_um: np.ndarray, wanted_um: np.ndarray | None) -> np.ndarray:
     """Which of a plate's sites lies at each wanted position. A model without positions takes them as they are."""
     if wanted_um is None:
         return np.arange(len(own_um))
@@ -73,7 +75,7 @@ def site_order(name: str, own_um: np.ndarray, wanted_um: Any) -> np.ndarray:
     return distances.argmin(axis=1)
 
 
-def _describe(positions_um: Any) -> str:
+def _describe(positions_um: np.ndarray) -> str:
     width, height = np.ptp(positions_um, axis=0)
     return f"{len(positions_um)} electrodes over {width:g} by {height:g} um"
 
@@ -87,7 +89,7 @@ def embedding_table(embeddings: np.ndarray, wells: list[str], empty: np.ndarray)
 
 
 def embed_wells(
-    plates: Mapping[Any, Any],
+    plates: Mapping[Name, PlateSource],
     *,
     model: RollAE | PathLike | None = None,
     bin_ms: float | None = None,
@@ -95,7 +97,7 @@ def embed_wells(
     n_jobs: int | None = None,
     return_model: bool = False,
     **settings: Any,
-) -> Any:
+) -> pd.DataFrame | tuple[pd.DataFrame, RollAE]:
     """Embed the wells of many plates with one model, so that their rows are comparable.
 
     Training draws on at most 2,000 wells, and plates are binned one at a time in each job.
@@ -129,7 +131,9 @@ def embed_wells(
     estimator = given_or_new(RollAE, model, seed, settings)
     bin_ms = resolve_bin_ms(bin_ms, estimator, DEFAULT_BIN_MS)
 
-    def over_plates(description: str, job: Any, names: list[Any], *arguments: Any) -> Iterator[Any]:
+    def over_plates(
+        description: str, job: Callable[..., Result], names: list[Name], *arguments: object
+    ) -> Iterator[Result]:
         # A file is read by the worker; an analyzer, which may not travel, is reduced to its spikes here.
         sources = (
             (name, plates[name] if is_deferred(plates[name]) else _as_plate(name, plates[name])) for name in names
@@ -161,11 +165,11 @@ def embed_wells(
     return (embeddings, estimator) if return_model else embeddings
 
 
-def _as_plate(name: Any, source: Any) -> Plate:
+def _as_plate(name: object, source: Plate | PlateSource) -> Plate:
     return source if isinstance(source, Plate) else Plate.from_analyzer(open_plate(source), f"Plate {name!r}")
 
 
-def _on_plate(job: Any, name: Any, source: Any, *arguments: Any) -> Any:
+def _on_plate(job: Callable[..., Result], name: object, source: Plate | PlateSource, *arguments: object) -> Result:
     return job(_as_plate(name, source), *arguments)
 
 
@@ -198,7 +202,7 @@ def embed_plate(plate: Plate, model: RollAE, bin_ms: float) -> pd.DataFrame:
     return embedding_table(model.transform(counts), plate.wells, counts.max(axis=(1, 2)) == 0)
 
 
-def well_table(plates: SortingAnalyzer | Mapping[Any, Any]) -> pd.DataFrame:
+def well_table(plates: SortingAnalyzer | Mapping[Name, PlateSource]) -> pd.DataFrame:
     """Describe the wells of an analyzer, or of a dict of them, with the index that their embeddings have.
 
     Returns
@@ -222,14 +226,14 @@ def well_table(plates: SortingAnalyzer | Mapping[Any, Any]) -> pd.DataFrame:
     return table
 
 
-def stack_plates(names: list[Any], tables: list[pd.DataFrame]) -> pd.DataFrame:
+def stack_plates(names: list[Name], tables: list[pd.DataFrame]) -> pd.DataFrame:
     # Not pd.concat's keys, which would spread a tuple such as (culture, day) over several levels.
     stacked = pd.concat(tables)
     plates = pd.Index(names, tupleize_cols=False).repeat([len(table) for table in tables])
     return stacked.set_axis(pd.MultiIndex.from_arrays([plates, stacked.index], names=["plate", "well"]))
 
 
-def _check_plates(plates: Any) -> None:
+def _check_plates(plates: Mapping[Name, PlateSource]) -> None:
     if not isinstance(plates, Mapping) or not plates:
         raise TypeError(f"plates must be a non-empty dict of analyzers or files by name, got {type(plates).__name__}.")
     for name, plate in plates.items():

@@ -1,6 +1,5 @@
 """Pictures of plates, wells and screens."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..core.checks import check_choice
 from ..core.decoding import feature_matrix, standardizer
 from ..core.extension import require_extension
 from ..core.spikes import Spikes, main_channels
+from ..core.types import Labels
 from ..core.widgets import Widget, category_colors, plain_text, principal_plane, scatter_by_label
 from ..io.plate_maps import well_name
 from ..probes.wells import channel_wells
@@ -140,10 +140,12 @@ class WellEmbeddingsWidget(Widget):
 
     panel_inches = (7.0, 4.5)
 
-    def __init__(self, source: SortingAnalyzer | pd.DataFrame, labels: Any = None, **backend_kwargs: Any) -> None:
+    def __init__(
+        self, source: SortingAnalyzer | pd.DataFrame, labels: Labels | None = None, **backend_kwargs: Any
+    ) -> None:
         if isinstance(source, pd.DataFrame | np.ndarray):
             table = pd.DataFrame(source)
-            known: Mapping[str, Any] = table.index.to_frame()
+            known: pd.DataFrame = table.index.to_frame()
         else:
             table, known = require_extension(source, "well_embeddings").get_data(), well_table(source)
         if labels is None:
