@@ -8,7 +8,7 @@ from scipy import stats
 
 import spikelatent as sl
 from spikelatent.assemblies import discovery, published, spike_network, templates
-from spikelatent.assemblies.raster import Raster
+from spikelatent.assemblies.raster import Raster, Windows
 
 SMALL = {"n_sequences": 2, "n_members": 40, "period_bins": 220, "jitter_bins": 4}
 
@@ -106,18 +106,37 @@ def test_surrogates_keep_each_units_intervals(planted):
 def test_graphs_are_the_papers_sums_over_pairs_of_spikes():
     raster = Raster.from_counts(np.random.default_rng(0).random((5, 60)) < 0.2, 0)
     lags = raster.bins - raster.bins[:, None]
-    edges, owners, states = (
+    edges, states = (
         np.where(lags > 0, np.exp(-lags / 7.0), 0),
-        np.eye(5)[raster.units],
         torch.randn(len(lags), 3),
-    )
-    np.testing.assert_allclose(
-        published.window_graph(raster.bins, raster.units, 7.0)[1], owners.T @ edges @ owners, rtol=1e-5
     )
     earlier, later = spike_network.decayed_sums(states, torch.tensor(raster.bins), 60, 7.0)
     np.testing.assert_allclose(earlier, edges.T @ states.numpy(), atol=1e-4)
     np.testing.assert_allclose(later, edges @ states.numpy(), atol=1e-4)
-    assert sum(weight.numel() for weight in published.WindowNetwork(452, 6).parameters()) == 4520 + 110 + 110 + 66
+    assert (
+        sum(weight.numel() for weight in published.WindowNetwork(452, (10, 10, 6)).parameters())
+        == 4520 + 110 + 110 + 66
+    )
+
+
+def test_window_network_is_torch_geometrics_gcn_on_the_papers_graphs():
+    raster = Raster.from_counts(np.random.default_rng(0).random((5, 60)) < 0.2, 0)
+    windows, network, literal = Windows(raster, 20, 8, 7.0), published.WindowNetwork(5, (4, 3)), []
+    for first, last in windows.spike_ranges.T:
+        bins, (units, nodes) = raster.bins[first:last], np.unique(raster.units[first:last], return_inverse=True)
+        lags, owners = bins - bins[:, None], np.eye(len(units))[nodes]
+        weights = torch.tensor(
+            owners.T @ np.where(lags > 0, np.exp(-lags / 7), 0) @ owners + np.eye(len(units))
+        ).float()
+        states = network.embedding(torch.tensor(units))
+        for layer in network.layers:
+            states = torch.nn.functional.elu(layer(states, weights.nonzero().T, weights[weights != 0]))
+        literal.append(states.mean(dim=0))
+    fast, literal = network(windows, slice(None)), torch.stack(literal)
+    torch.testing.assert_close(fast, literal)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(z.sin().sum(), list(network.parameters())) for z in (fast, literal))
+    )
 
 
 def test_support_and_scan_are_their_sums():

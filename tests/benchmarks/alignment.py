@@ -52,7 +52,6 @@ def labs():
         "raw": data.responses,
         "linear": sl.correct_linearly(data.responses, data.sessions, fit_on=~test),
         "Harmony": harmony(data),
-        "published RAVE+": embedded(data, sl.RAVE.published(random_state=0), test, True),
         "correction, untrained network": embedded(data, sl.RAVE(max_epochs=0, random_state=0), test, True),
         "RAVE": embedded(data, sl.RAVE(random_state=0), test, False),
     }

@@ -11,7 +11,6 @@ from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
 import spikelatent as sl
 from spikelatent.connectivity import factors, published
-from spikelatent.core.decoding import decode
 
 from .common import data_path, main, show, timed
 
@@ -45,8 +44,6 @@ def modules():
         models = {
             "defaults": sl.TAVRNN(),
             "untrained": sl.TAVRNN(max_epochs=0),
-            "published": sl.TAVRNN.published(),
-            "vgae": sl.TAVRNN.published(recurrence=None),
         }
         embeddings |= {
             name: model.set_params(random_state=seed).fit(graphs).transform(graphs) for name, model in models.items()
@@ -83,21 +80,6 @@ def behaviour():
     for name, starts in {"monkey, last 0.9 s": first + lengths - 9, "monkey, whole reach": first}.items():
         graphs_of(monkey, bin_ms=100.0, windows=np.column_stack([starts, first + lengths]) / 10)
         report(name, monkey, targets)
-
-
-def paper_protocol():
-    """the rat's crossings of the first, middle and last 0.2 m, as windows of their own lengths"""
-    rat, position = load_rat()
-    zones = np.select([position < 0.2, np.abs(position - 0.8) < 0.1, position > 1.4], [0, 1, 2], -1)
-    bounds = np.r_[0, np.flatnonzero(np.diff(zones)) + 1, len(zones)]
-    kept = (zones[bounds[:-1]] >= 0) & (np.diff(bounds) >= 3)
-    labels = zones[bounds[:-1]][kept]
-    graphs = graphs_of(
-        rat, bin_ms=25.0, windows=np.column_stack([bounds[:-1], bounds[1:]])[kept] / 40, threshold="shuffle"
-    )
-    report(f"{len(labels)} crossings", rat, labels)
-    features = sl.TAVRNN.published(max_epochs=30, random_state=0).fit(graphs).infer(graphs)["windows"]
-    print("published, 30 epochs:", decode(features, labels, np.arange(len(labels)) * 5 // len(labels)))
 
 
 class EdgeListAdjacency:
@@ -149,4 +131,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    main(modules, behaviour, paper_protocol, speed)
+    main(modules, behaviour, speed)

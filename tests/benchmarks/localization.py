@@ -80,12 +80,10 @@ def variants():
         case, true_um = make_case(probe, 10, 0)
         recording, peaks = case.recording, case.peaks
         own = sl.VAELocalizer(random_state=0).fit(recording, peaks)
-        published = sl.VAELocalizer.published(max_epochs=20, random_state=0).fit(recording, peaks)
         found = {
             "defaults": own.transform(recording, peaks),
             "jitter of 10 uV": own.set_params(amplitude_jitter_uv=10.0).transform(recording, peaks),
             "trained on other cells": moved.transform(recording, peaks),
-            "published, 20 epochs": published.transform(recording, peaks),
             "paper's centre of mass": sl.nearest_center_of_mass(recording, peaks),
         }
         rows = []

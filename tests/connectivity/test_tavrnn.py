@@ -96,10 +96,12 @@ def test_losses_are_their_formulas():
 def test_fast_likelihood_and_propagation_have_the_literal_values_and_gradients():
     upper, sources = (torch.rand(300, 300) < 0.3).triu(1), torch.randn(300, 3, dtype=torch.float64, requires_grad=True)
     edges, chances = upper | upper.T, (sources @ sources.T).sigmoid()
+    share = edges.sum().double() / (300 * 299)
+    balance = 0.5 / torch.where(edges, share, 1 - share)
     pairs = [
         (
             published.edge_cross_entropy(sources, edges),
-            -torch.where(edges, chances, 1 - chances).log()[~torch.eye(300, dtype=bool)].sum(),
+            -(balance * torch.where(edges, chances, 1 - chances).log())[~torch.eye(300, dtype=bool)].sum(),
         ),
         (layers.propagate(edges.double(), sources).sin().sum(), (edges.double() @ sources).sin().sum()),
     ]

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from probeinterface import generate_multi_columns_probe
 
-from spikelatent import find_symmetries
+from spikelatent import find_symmetries, grid_probe
 from spikelatent.probes.contacts import Contacts
-from spikelatent.probes.neighbourhoods import MAX_NEIGHBOURS, Neighbourhoods, choose_slots
+from spikelatent.probes.neighbourhoods import MAX_NEIGHBOURS, Neighbourhoods, choose_slots, first_ring_um
 
 SQUARE = generate_multi_columns_probe(4, 4).contact_positions
 HEXAGON = np.array([(np.cos(angle), np.sin(angle)) for angle in np.arange(6) * np.pi / 3])
@@ -48,3 +48,9 @@ def test_neighbourhoods_hold_exactly_the_live_channels_in_reach():
         offsets = contacts.positions_um - centre
         assert set(channels) - {-1} == set(np.flatnonzero(live & (np.hypot(*offsets.T) <= radius_um)))
         np.testing.assert_allclose(offsets[channels[channels >= 0]], slots[channels >= 0])
+
+
+@pytest.mark.parametrize("pitch_um", [15.0, 42.0])
+def test_the_first_ring_follows_the_pitch(pitch_um):
+    radius_um = first_ring_um(Contacts.from_probes(grid_probe(10, 10, pitch_um)))
+    assert np.sqrt(2) * pitch_um < radius_um < 2 * pitch_um

@@ -73,6 +73,8 @@ class RAVE(Estimator):
         Normalize each cell's response first, as the paper does.
     hidden_sizes : tuple of int, default: (128, 64)
     dropout : float, default: 0.0
+    batch_norm : bool, default: False
+        Normalize each hidden layer over the batch, as the authors' code does.
     adversary_weight : float, default: 6.0
         The paper's lambda. If `informed`, it is weakened for sessions of fewer than 1,000 cells.
     adversary_steps : int, default: 3
@@ -121,6 +123,7 @@ class RAVE(Estimator):
         zscore: bool = False,
         hidden_sizes: tuple[int, ...] = (128, 64),
         dropout: float = 0.0,
+        batch_norm: bool = False,
         adversary_weight: float = 6.0,
         adversary_steps: int = 3,
         learning_rate: float = 3e-3,
@@ -137,6 +140,7 @@ class RAVE(Estimator):
         self.zscore = zscore
         self.hidden_sizes = hidden_sizes
         self.dropout = dropout
+        self.batch_norm = batch_norm
         self.adversary_weight = adversary_weight
         self.adversary_steps = adversary_steps
         self.learning_rate = learning_rate
@@ -148,9 +152,15 @@ class RAVE(Estimator):
 
     @classmethod
     def published(cls, **changes: Any) -> Self:
-        """The paper's model and objective, with any `changes`. Sizes and rates are ours, since the paper searched them."""
+        """The paper's model and objective, with any `changes`. The paper searched its sizes and rates; these are ours."""
         return cls(
-            informed=False, balance_types=False, zscore=True, adversary_weight=1.0, learning_rate=1e-3, max_epochs=60
+            informed=False,
+            balance_types=False,
+            zscore=True,
+            batch_norm=True,
+            adversary_weight=3.0,
+            learning_rate=1e-3,
+            max_epochs=60,
         ).set_params(**changes)
 
     @property
@@ -276,6 +286,7 @@ class RAVE(Estimator):
             self.n_components,
             tuple(self.hidden_sizes),
             self.dropout,
+            self.batch_norm,
             self.balance_types,
             self.adversary_weight,
             self.adversary_steps,
@@ -292,7 +303,7 @@ class RAVE(Estimator):
         check_number("dropout", self.dropout, at_least=0, at_most=0.9)
         check_number("adversary_weight", self.adversary_weight, at_least=0)
         check_number("adversary_learning_rate", self.adversary_learning_rate, above=0)
-        for name in ("informed", "balance_types", "zscore", *["temporal"] * (self.temporal is not None)):
+        for name in ("informed", "balance_types", "zscore", "batch_norm", *["temporal"] * (self.temporal is not None)):
             check_flag(name, getattr(self, name))
 
 

@@ -23,6 +23,7 @@ class Design:
     n_components: int
     hidden_sizes: tuple[int, ...]
     dropout: float
+    batch_norm: bool
     balance_types: bool
     adversary_weight: float
     adversary_steps: int
@@ -62,7 +63,13 @@ class Players(nn.Module):
         k = design.n_components
 
         def layers(*sizes: int) -> nn.Sequential:
-            return mlp(*sizes, activation=lambda: nn.Sequential(nn.SiLU(), nn.Dropout(design.dropout)))
+            widths = iter(sizes[1:])
+
+            def between() -> nn.Module:
+                normalization = [nn.BatchNorm1d(next(widths))] if design.batch_norm else []
+                return nn.Sequential(*normalization, nn.SiLU(), nn.Dropout(design.dropout))
+
+            return mlp(*sizes, activation=between)
 
         self.encoder = layers(n_inputs, *design.hidden_sizes, k)
         self.decoder = layers(k + n_conditions, *design.hidden_sizes[::-1], n_inputs)

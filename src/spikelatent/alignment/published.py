@@ -6,6 +6,8 @@ from torch.nn import functional
 from ..core.training import Descent
 from .network import BATCH_SIZE, AdversarialModel, Batch, Players
 
+_ADAM_BETAS = (0.5, 0.999)  # of the authors' code
+
 
 class AdversarialAutoencoder(AdversarialModel):
     """Only the adversary h knows the session."""
@@ -17,14 +19,18 @@ class AdversarialAutoencoder(AdversarialModel):
         """Section 4.2.3: one Adam for f and g, and another for h."""
         return (
             -(-n_cells // BATCH_SIZE),
-            Descent(players.outer_parameters(), self.design.training.learning_rate, clip=False),
-            Descent(players.adversary.parameters(), self.design.adversary_learning_rate, clip=False),
+            Descent(players.outer_parameters(), self.design.training.learning_rate, clip=False, betas=_ADAM_BETAS),
+            Descent(players.adversary.parameters(), self.design.adversary_learning_rate, clip=False, betas=_ADAM_BETAS),
         )
 
     def _outer_loss(self, players: Players, batch: Batch) -> torch.Tensor:
-        """d(g(f(X)), (X, S)) - lambda d(h(f(X)), D)."""
+        """d(g(f(X)), (X, S)) - lambda d(h(f(X)), D).
+
+        In the authors' code, RAVE+ has no reconstruction to answer for. Its decoder still learns, but moves no embedding.
+        """
         embeddings = players.encoder(batch.inputs)
-        signal = functional.mse_loss(players.decoder(embeddings), batch.inputs) + players.type_loss(embeddings, batch)
+        decoded = players.decoder(embeddings.detach() if self.n_types else embeddings)
+        signal = functional.mse_loss(decoded, batch.inputs) + players.type_loss(embeddings, batch)
         domain = functional.cross_entropy(players.guess(embeddings, batch), batch.sessions)
         return signal - self.design.adversary_weight * domain
 

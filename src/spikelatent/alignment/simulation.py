@@ -34,9 +34,9 @@ class TwoLabs:
         return analyzer, np.arange(n_trials) * _DURATION_S
 
 
-def chirp() -> np.ndarray:
+def chirp(speed: float = 1.0) -> np.ndarray:
     """A step of light, a sweep of frequency and a sweep of contrast, from -1 to 1."""
-    t = np.arange(0, _DURATION_S, _BIN_S)
+    t = speed * np.arange(0, _DURATION_S, _BIN_S)
     parts = [-1, 1, -1, 0, np.sin(np.pi * (t - 10) ** 2 / 2), 0, (t - 20) / 8 * np.sin(4 * np.pi * (t - 20)), 0]
     return np.select([t < end for end in (2, 5, 8, 10, 18, 20, 28, 30)], parts, -1)
 
@@ -47,6 +47,7 @@ def simulate_labs(
     slowing: float = 1.5,
     delay_s: float = 0.15,
     exponent: float = 0.7,
+    stimulus_speed: float = 1.0,
     rare_factor: float = 1.0,
     noise: float = 0.3,
     seed: int | None = None,
@@ -59,6 +60,8 @@ def simulate_labs(
         In each lab.
     slowing, delay_s, exponent : float
         Lab B's factor on the time constants, its delay, and the power of its output. With 1, 0 and 1 it is like A.
+    stimulus_speed : float, default: 1.0
+        How fast B plays the chirp. The paper's two simulated labs differ in their stimulus alone.
     rare_factor : float, default: 1.0
         Every third type is this many times rarer in B.
     noise : float, default: 0.3
@@ -73,8 +76,12 @@ def simulate_labs(
     rng, stimulus = np.random.default_rng(seed), chirp()
     n_bins, numbers = len(stimulus), np.full((2, len(_TYPES)), check_count("n_per_type", n_per_type))
     numbers[1, 1::3] = round(n_per_type / check_number("rare_factor", rare_factor, at_least=1))
-    s, spectrum, responses, types = 2j * np.pi * np.fft.rfftfreq(n_bins, _BIN_S), np.fft.rfft(stimulus), [], []
-    for counts, (slow, delay, power) in zip(numbers, [(1, 0, 1), (slowing, delay_s, exponent)], strict=True):
+    s, responses, types = 2j * np.pi * np.fft.rfftfreq(n_bins, _BIN_S), [], []
+    labs = [
+        (1, 0, 1, stimulus),
+        (slowing, delay_s, exponent, chirp(check_number("stimulus_speed", stimulus_speed, above=0))),
+    ]
+    for counts, (slow, delay, power, shown) in zip(numbers, labs, strict=True):
         types.append(np.repeat(np.arange(len(_TYPES)), counts))
         polarity, tau, transience, threshold = _TYPES[types[-1]].T[..., None]
         variation = rng.standard_normal((3, len(tau), 1))
@@ -84,7 +91,7 @@ def simulate_labs(
             threshold + 0.07 * variation[2],
         )
         response = (1 / (1 + s * tau / 2) ** 2 - transience / (1 + s * 2 * tau) ** 2) * np.exp(-s * delay)
-        drive = polarity * np.fft.irfft(spectrum * response, n_bins)
+        drive = polarity * np.fft.irfft(np.fft.rfft(shown) * response, n_bins)
         output = _standardized(np.logaddexp(0, 3 * (drive / drive.std(axis=1, keepdims=True) - 2 * threshold)) ** power)
         responses.append(_standardized(output + noise * rng.standard_normal(output.shape)))
     return TwoLabs(

@@ -38,26 +38,25 @@ class AgreeingNetworks(Ensemble):
         )
         for index, clusters in enumerate(weights["clusters"]):
             own = {name: stack[index] for name, stack in stacks.items()}
-            outputs = apply_network(design.network_class(), windows, own, design.training.device)
+            outputs = apply_network(design.network_class(), windows, design.sizes, own, design.training.device)
             votes.append(nearest_centroids(outputs, own["centroids"]) == clusters[:, None])
         by_window = np.mean(votes, axis=0)
         by_bin = np.array([np.interp(np.arange(n_bins), windows.middles, row) for row in by_window], "float32")
         return by_bin, [agreed_times(windows, row, design.min_consistency) for row in by_window]
 
     def _agreed(self, windows: Windows, networks: list[FittedNetwork]) -> tuple[list[Guess], np.ndarray]:
-        """The first network's clusters with most agreed events, but for its largest; and their numbers in each network."""
-        design = self.design
-        labels, search = np.array([network.labels for network in networks]), Search(windows.raster, windows.length)
-        matches = _match_clusters(labels, design.n_clusters)
-        times = [
-            agreed_times(windows, np.mean(labels == match[:, None], axis=0), design.min_consistency)
-            for match in matches.T
-        ]
-        by_events, background = (
-            np.argsort([-len(each) for each in times], kind="stable"),
-            np.bincount(labels[0]).argmax(),
+        """The most self-consistent clusters but for the largest, which is background; and their numbers in each network."""
+        design, search = self.design, Search(windows.raster, windows.length)
+        labels = np.array([network.labels for network in networks])
+        matches, consistencies = _match_clusters(labels, design.n_clusters)
+        shares = [np.mean(labels == match[:, None], axis=0) for match in matches.T]
+        times, background = (
+            [agreed_times(windows, share, design.min_consistency) for share in shares],
+            np.argmax(np.sum(shares, axis=1)),
         )
-        kept = [index for index in by_events if len(times[index]) and index != background][: design.n_assemblies]
+        kept = [index for index in np.argsort(-consistencies) if len(times[index]) and index != background][
+            : design.n_assemblies
+        ]
         return [search.judged(Guess(times[index], len(search.jitters) - 1)) for index in kept], matches[:, kept]
 
 
@@ -67,12 +66,18 @@ def _stored_networks(networks: list[FittedNetwork], clusters: np.ndarray) -> Wei
     return {"clusters": clusters, "unit_embeddings": by_unit} | {f"network.{name}": stacks[name] for name in stacks}
 
 
-def _match_clusters(labels: np.ndarray, n_clusters: int) -> np.ndarray:
-    """(networks, clusters): each network's cluster that correlates best with each of the first network's."""
+def _match_clusters(labels: np.ndarray, n_clusters: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each network's cluster that correlates best with each of a reference network's, and the mean of those correlations.
+
+    The paper takes the first network as the reference. Here it is the most typical, since one in a few trains badly.
+    """
     indicators = (labels[:, None] == np.arange(n_clusters)[:, None]).astype("float64")
     indicators -= indicators.mean(axis=2, keepdims=True)
     indicators /= np.linalg.norm(indicators, axis=2, keepdims=True) + 1e-12
-    return (indicators[0] @ indicators.transpose(0, 2, 1)).argmax(axis=2)
+    correlations = max(
+        (own @ indicators.transpose(0, 2, 1) for own in indicators), key=lambda each: each.max(axis=2).sum()
+    )
+    return correlations.argmax(axis=2), correlations.max(axis=2).mean(axis=0)
 
 
 def agreed_times(windows: Windows, agreement: np.ndarray, min_consistency: float) -> np.ndarray:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .network import ClusteringNetwork
 
 BACKGROUND_CLUSTERS = 3
+_HIDDEN_SIZE = 10
 Result = TypeVar("Result")
 
 
@@ -27,7 +28,10 @@ class Design:
 
     n_assemblies: int
     window_bins: int
+    step_bins: int | None
+    decay_bins: float | None
     network_class: "Callable[[], type[ClusteringNetwork]]"
+    n_layers: int
     n_networks: int
     n_restarts: int
     min_consistency: float
@@ -40,9 +44,13 @@ class Design:
     def n_clusters(self) -> int:
         return self.n_assemblies + BACKGROUND_CLUSTERS
 
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (*[_HIDDEN_SIZE] * (self.n_layers - 1), self.n_clusters)
+
     def windows(self, raster: Raster) -> Windows:
-        stride = max(self.window_bins // self.network_class().steps_per_window, 1)
-        return Windows(raster, self.window_bins, stride, self.window_bins / 8)
+        stride = self.step_bins or max(self.window_bins // self.network_class().steps_per_window, 1)
+        return Windows(raster, self.window_bins, stride, self.decay_bins or self.window_bins / 8)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +113,7 @@ class Ensemble:
 def fit_one(design: Design, windows: Windows) -> FittedNetwork:
     from .network import fit_network
 
-    return FittedNetwork(*fit_network(design.network_class(), windows, design.n_clusters, design.training))
+    return FittedNetwork(*fit_network(design.network_class(), windows, design.sizes, design.training))
 
 
 def joint_history(networks: list[FittedNetwork]) -> History:

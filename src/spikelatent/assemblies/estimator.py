@@ -59,10 +59,14 @@ class AssemblyDetector(UnitEstimator):
     n_assemblies : int, default: 5
         An upper bound. The networks get three more clusters, for the background.
     window_bins : int, default: 200
-        About twice the length of the longest pattern; from 4 to 2,000. Edges decay over an eighth of it.
+        About twice the length of the longest pattern; from 4 to 2,000.
+    step_bins, decay_bins : optional
+        The step between the networks' windows, and the time constant of their edges. By default both follow the window.
     network : {"spikes", "windows"}, default: "spikes"
         "windows" is the paper's network, on a graph for each window. "spikes" is directed, starts from the units'
         coactivity, and is far cheaper.
+    n_layers : int, default: 3
+        Of each network.
     refine : bool, default: True
         False takes events straight from the ensemble's agreement, as the paper does.
     n_networks : int, default: 5
@@ -114,7 +118,10 @@ class AssemblyDetector(UnitEstimator):
         *,
         n_assemblies: int = 5,
         window_bins: int = 200,
+        step_bins: int | None = None,
+        decay_bins: float | None = None,
         network: str = "spikes",
+        n_layers: int = 3,
         refine: bool = True,
         n_networks: int = 5,
         n_restarts: int = 12,
@@ -130,7 +137,10 @@ class AssemblyDetector(UnitEstimator):
     ) -> None:
         self.n_assemblies = n_assemblies
         self.window_bins = window_bins
+        self.step_bins = step_bins
+        self.decay_bins = decay_bins
         self.network = network
+        self.n_layers = n_layers
         self.refine = refine
         self.n_networks = n_networks
         self.n_restarts = n_restarts
@@ -146,15 +156,19 @@ class AssemblyDetector(UnitEstimator):
 
     @classmethod
     def published(cls, **changes: Any) -> Self:
-        """The paper's settings, with any `changes`. At the paper's size, they are very slow on a CPU."""
+        """The paper's settings, with any `changes`. The window, the one layer and the rate are the authors' code's."""
         return cls(
             n_assemblies=3,
+            window_bins=100,
+            step_bins=4,
+            decay_bins=25.0,
             network="windows",
+            n_layers=1,
             refine=False,
             n_networks=10,
             n_surrogates=0,
             max_epochs=150,
-            learning_rate=1e-3,
+            learning_rate=0.05,
             patience=None,
         ).set_params(**changes)
 
@@ -275,7 +289,10 @@ class AssemblyDetector(UnitEstimator):
         design = Design(
             self.n_assemblies,
             self.window_bins,
+            self.step_bins,
+            self.decay_bins,
             _NETWORKS[self.network],
+            self.n_layers,
             self.n_networks,
             self.n_restarts,
             self._min_consistency,
@@ -294,7 +311,12 @@ class AssemblyDetector(UnitEstimator):
             check_count("window_bins", self.window_bins, at_least=MIN_WINDOW_BINS),
             at_most=MAX_WINDOW_BINS,
         )
+        if self.step_bins is not None:
+            check_number("step_bins", check_count("step_bins", self.step_bins), at_most=self.window_bins)
+        if self.decay_bins is not None:
+            check_number("decay_bins", self.decay_bins, above=0, at_most=MAX_WINDOW_BINS)
         check_choice("network", self.network, _NETWORKS)
+        check_count("n_layers", self.n_layers)
         check_flag("refine", self.refine)
         check_count("n_networks", self.n_networks, at_least=0 if self.refine else 1)
         check_count("n_restarts", self.n_restarts, at_least=0 if self.n_networks else 1)

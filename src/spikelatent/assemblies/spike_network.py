@@ -8,9 +8,10 @@ from scipy import sparse
 from torch import nn
 from torch_geometric.utils import scatter
 
-from .network import EMBEDDING_SIZE, HIDDEN_SIZE, ClusteringNetwork
+from .network import EMBEDDING_SIZE, ClusteringNetwork
 from .raster import Windows
 
+_VARIATION_WEIGHT = 0.1
 _BINS_PER_BATCH = 30_000
 _VARIANCE_FLOOR = 0.02  # keeps a chance meeting of two rare units from becoming an axis
 
@@ -36,13 +37,16 @@ class SpikeNetwork(ClusteringNetwork):
 
     steps_per_window = 12  # the pooled output changes too slowly to need more
 
-    def __init__(self, n_units: int, n_clusters: int) -> None:
-        super().__init__(n_units, n_clusters)
-        sizes = (EMBEDDING_SIZE, HIDDEN_SIZE, HIDDEN_SIZE, n_clusters)
-        self.layers = nn.ModuleList(nn.Linear(3 * n_in, n_out) for n_in, n_out in pairwise(sizes))
+    def __init__(self, n_units: int, sizes: tuple[int, ...]) -> None:
+        super().__init__(n_units, sizes)
+        self.layers = nn.ModuleList(nn.Linear(3 * n_in, n_out) for n_in, n_out in pairwise((EMBEDDING_SIZE, *sizes)))
 
     def start(self, windows: Windows) -> None:
         self.embedding.weight.data.copy_(torch.from_numpy(coactivity_axes(windows)))
+
+    def loss(self, outputs: torch.Tensor, targets: torch.Tensor, centroids: torch.Tensor) -> torch.Tensor:
+        variation = outputs.diff(dim=0).square().sum() / len(outputs)
+        return nn.functional.cross_entropy(outputs, targets) + _VARIATION_WEIGHT * variation
 
     def batches(self, windows: Windows) -> list[slice]:
         size = max(_BINS_PER_BATCH // windows.stride, 1)

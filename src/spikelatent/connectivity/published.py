@@ -88,17 +88,21 @@ class NormalizedAdjacency:
 
 
 def edge_cross_entropy(sources: torch.Tensor, edges: torch.Tensor) -> torch.Tensor:
-    """Equation 3 of S8, over pairs of different units.
+    """Equation 3 of S8, over pairs of different units. As in the authors' code, edges weigh as much in all as non-edges.
 
     The value and its gradient come from one pass over blocks of the upper triangle, so no matrix of pairs is kept.
     """
     fixed, gradient, total = sources.detach(), torch.zeros_like(sources), sources.new_zeros(())
+    share = int(edges.count_nonzero() - edges.diagonal().count_nonzero()) / (len(edges) * (len(edges) - 1))
+    of_edges, of_others = (0.5 / share, 0.5 / (1 - share)) if 0 < share < 1 else (1.0, 1.0)
     for start in range(0, len(fixed), _BLOCK_ROWS):
         rows, rest = slice(start, start + _BLOCK_ROWS), slice(start, None)
-        signs = edges[rows, rest].view(torch.uint8).to(fixed.dtype).mul_(-2).add_(1)
+        present = edges[rows, rest].view(torch.uint8).to(fixed.dtype)
+        weights = present.mul(of_edges - of_others).add_(of_others).triu_(1)
+        signs = present.mul_(-2).add_(1)
         against = (fixed[rows] @ fixed[rest].T).mul_(signs)  # the log odds of what was not seen
-        total += (against.relu() - against.abs().sigmoid_().log_()).triu_(1).sum()
-        errors = against.sigmoid_().mul_(signs).triu_(1)
+        total += (against.relu() - against.abs().sigmoid_().log_()).mul_(weights).sum()
+        errors = against.sigmoid_().mul_(signs).mul_(weights)
         gradient[rows] += (fixed[rest].T @ errors.T).T
         gradient[rest] += (fixed[rows].T @ errors).T
     return 2 * (total + (gradient * (sources - fixed)).sum())

@@ -55,19 +55,22 @@ class Descent:
         n_steps: int | None = None,
         clip: bool = True,
         weight_decay: float = 0.0,
+        betas: tuple[float, float] = (0.9, 0.999),
     ) -> None:
         self.parameters = list(parameters)
-        self.optimizer = torch.optim.AdamW(self.parameters, learning_rate, weight_decay=weight_decay, fused=True)
+        self.optimizer = torch.optim.AdamW(self.parameters, learning_rate, betas, weight_decay=weight_decay, fused=True)
         self.learning_rate, self.n_steps, self.clip = learning_rate, n_steps, clip
         self.n_taken = 0
+
+    def set_rate(self, factor: float) -> None:
+        self.optimizer.param_groups[0]["lr"] = self.learning_rate * factor
 
     def step(self, loss: torch.Tensor) -> float:
         value = _finite(loss.item())
         self.n_taken += 1
         if self.n_steps is not None:
             done = min(self.n_taken / (self.n_steps + 1), 1.0)
-            factor = min(10 * done, 1.0) * (1 + math.cos(math.pi * done)) / 2
-            self.optimizer.param_groups[0]["lr"] = self.learning_rate * factor
+            self.set_rate(min(10 * done, 1.0) * (1 + math.cos(math.pi * done)) / 2)
         self.optimizer.zero_grad()
         loss.backward()
         if self.clip:
@@ -122,7 +125,7 @@ def _finite(loss: float) -> float:
 
 
 def export_weights(network: nn.Module) -> Weights:
-    return {name: value.detach().cpu().numpy().copy() for name, value in network.state_dict().items()}
+    return {name: np.array(value.detach().cpu().numpy(), ndmin=1) for name, value in network.state_dict().items()}
 
 
 def restore_network(build: Callable[[], Network], weights: Weights, device: str) -> Network:

@@ -26,8 +26,9 @@ class VAELocalizer(Estimator):
 
     Parameters
     ----------
-    radius_um : float, default: 75.0
+    radius_um : float or None, default: 75.0
         Channels within this distance of a spike's central channel are read. It shrinks where it would hold more than 49.
+        None follows the probe, and reads the nine or so nearest channels, as the paper does.
     source_model : {"measured", "published"}, default: "measured"
         The amplitudes, likelihood and priors. "measured" uses the recording's own noise and gives calibrated standard
         deviations. "published" is the paper's model, for traces in microvolts.
@@ -77,7 +78,7 @@ class VAELocalizer(Estimator):
     def __init__(
         self,
         *,
-        radius_um: float = 75.0,
+        radius_um: float | None = 75.0,
         source_model: str = "measured",
         amplitude_jitter_uv: float = 0.0,
         peak_sign: str = "both",
@@ -105,7 +106,7 @@ class VAELocalizer(Estimator):
     def published(cls, **changes: Any) -> Self:
         """The paper's settings (sections 3 and 4.2, appendix F), with any `changes`."""
         settings = {
-            "radius_um": 45.0, "source_model": "published", "amplitude_jitter_uv": 10.0, "peak_sign": "neg",
+            "radius_um": None, "source_model": "published", "amplitude_jitter_uv": 10.0, "peak_sign": "neg",
             "hidden_sizes": (500, 250), "max_training_spikes": 100_000, "max_epochs": 400, "learning_rate": 1e-3,
             "patience": None,
         }  # fmt: skip
@@ -154,7 +155,8 @@ class VAELocalizer(Estimator):
         return localize_peaks(recording, peaks, method="vae", method_kwargs=arguments, job_kwargs=job_kwargs)
 
     def check_parameters(self) -> None:
-        check_number("radius_um", self.radius_um, above=0, at_most=500)
+        if self.radius_um is not None:
+            check_number("radius_um", self.radius_um, above=0, at_most=500)
         check_choice("source_model", self.source_model, _MODELS)
         check_number("amplitude_jitter_uv", self.amplitude_jitter_uv, at_least=0)
         check_choice("peak_sign", self.peak_sign, POLARITIES)

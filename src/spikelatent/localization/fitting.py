@@ -8,7 +8,7 @@ from spikeinterface.core import BaseRecording
 from ..core.checks import check_memory
 from ..core.types import Fit, Training
 from ..probes.contacts import Contacts
-from ..probes.neighbourhoods import Neighbourhoods, Slots, choose_slots
+from ..probes.neighbourhoods import Neighbourhoods, Slots, choose_slots, first_ring_um
 from .features import SpikeReader
 from .inference import AmortizedLocator
 from .inputs import check_spacing, recording_contacts
@@ -16,6 +16,7 @@ from .levels import ChannelIds, Levels
 from .sampling import TrainingSample, sample_spikes
 
 _SLOT_TOLERANCE_UM = 2.0
+_MAX_RING_UM = 75.0
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Design:
     """What the arguments of a VAELocalizer come to."""
 
     reader_class: type[SpikeReader]
-    radius_um: float
+    radius_um: float | None
     peak_sign: str
     amplitude_jitter_uv: float
     hidden_sizes: tuple[int, ...]
@@ -31,8 +32,9 @@ class Design:
     training: Training
 
     def slots(self, contacts: Contacts) -> Slots:
-        check_spacing(contacts, self.radius_um)
-        return choose_slots(contacts, self.radius_um)
+        radius_um = min(first_ring_um(contacts), _MAX_RING_UM) if self.radius_um is None else self.radius_um
+        check_spacing(contacts, radius_um)
+        return choose_slots(contacts, radius_um)
 
     def reader(self, recording: BaseRecording, slots: Slots, dead_channel_ids: ChannelIds | None) -> SpikeReader:
         levels = Levels.measure(recording, dead_channel_ids)

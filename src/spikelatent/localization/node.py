@@ -110,7 +110,7 @@ class LocalizeHMC(_LocalizeFromTraces):
         n_leapfrog_steps: int = 10,
         step_um: float | None = None,
         seed: int | None = 0,
-        radius_um: float = 75.0,
+        radius_um: float | None = 75.0,
         source_model: str = "measured",
         peak_sign: str = "both",
         dead_channel_ids: ChannelIds | None = None,

@@ -20,7 +20,9 @@ class ExponentialDecayVAE(LocalizingVAE):
     def __init__(self, sample: TrainingSample, hidden_sizes: tuple[int, ...], rng: np.random.Generator) -> None:
         super().__init__(sample, hidden_sizes, rng)
         self.amplitudes_uv = self.amplitudes * sample.reader.levels.noise_uv
-        self.source_amplitudes_uv = nn.Parameter(AMPLITUDE_PRIOR_FACTOR * self.tensor(self.amplitudes_uv.max(axis=1)))
+        # As in the authors' code, a_n is trained as a logarithm. In microvolts, Adam's steps would hardly move it.
+        peaks_uv = self.tensor(self.amplitudes_uv.max(axis=1)).clamp(min=1e-6)
+        self.log_source_amplitudes = nn.Parameter((AMPLITUDE_PRIOR_FACTOR * peaks_uv).log())
 
     @staticmethod
     def activation(width: int) -> list[nn.Module]:
@@ -32,6 +34,6 @@ class ExponentialDecayVAE(LocalizingVAE):
 
     def forward(self, spikes: np.ndarray) -> torch.Tensor:
         mean, std = self.encoder(self.tensor(encoder_inputs(*self.seen(spikes))))  # equations 4 and 5
-        expected_uv = self.source_amplitudes_uv[spikes, None] * self.sampled_footprints(spikes, mean, std)
+        expected_uv = self.log_source_amplitudes[spikes, None].exp() * self.sampled_footprints(spikes, mean, std)
         misfit = 0.5 * ((self.tensor(self.amplitudes_uv[spikes]) - expected_uv) ** 2).sum(dim=1)  # equation 1
         return (misfit + kl_from_prior(mean, std, self.source)).mean()

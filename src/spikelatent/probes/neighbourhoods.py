@@ -90,6 +90,15 @@ def choose_slots(contacts: Contacts, radius_um: float) -> Slots:
     return Slots(np.array(slots), radius_um)
 
 
+def first_ring_um(contacts: Contacts) -> float:
+    """The least radius within which a typical contact has eight neighbours: the 3 by 3 box of a square array."""
+    tree, points = _tree(contacts)
+    distances = tree.query(points, k=9)[0]
+    return (
+        float(np.quantile(np.where(distances < _SURFACE_GAP_UM, distances, 0).max(axis=1), 0.25, method="lower")) + 0.5
+    )
+
+
 def nearest_neighbour_um(contacts: Contacts) -> np.ndarray:
     """Distance from each contact to the next on its shank; infinite for a contact on its own."""
     tree, points = _tree(contacts)

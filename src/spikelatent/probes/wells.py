@@ -54,11 +54,11 @@ class WellSites:
         points = (positions - corners[wells]).round(1)
         sites_um, sites = np.unique(points, axis=0, return_inverse=True)
         if len(sites_um) > MAX_SITES:
-            sites_um, sites = _tiles(points)
+            sites_um, sites = tile(points)
         return cls(names, sites_um, wells, sites)
 
 
-def _tiles(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def tile(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The finest tiling with at most `MAX_SITES` tiles in use. It is centred, so that it keeps the array's symmetries."""
     extent = points.max(axis=0)
     tiles, members = np.zeros((1, 2)), np.zeros(len(points), int)
