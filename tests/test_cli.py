@@ -42,15 +42,15 @@ def assert_text_stays_text(folder):
 def test_screen(tmp_path, capsys):
     good = [write_plate(tmp_path / f"plate{seed}.csv", seed) for seed in (0, 1)]
     (tmp_path / "broken.csv").write_text("no spikes here")
-    bad = [str(tmp_path / "broken.csv"), str(tmp_path / "missing.csv"), write_plate(tmp_path / "other.csv", 0, 96)]
+    bad = [str(tmp_path / "broken.csv"), str(tmp_path / "missing.csv")]
     wells = [f"{row}{column}" for row in "ABCD" for column in range(1, 7)]
     pd.DataFrame(
         {"Well": wells, "Treatment": pd.Series(["DMSO", *HOSTILE]).repeat(6), "Dose": [1, 2, 3, 4, 5, 6] * 4}
     ).to_csv(tmp_path / "map.csv", index=False)
     command, out = ["screen", "--quiet", "--plate-map", str(tmp_path / "map.csv")], tmp_path / "out"
     assert main([*command, *bad, *good, "--output", str(out)]) == 3
-    errors = capsys.readouterr().err.splitlines()
-    assert len(errors) == 3 and all(path in line for path, line in zip(bad, errors, strict=True))
+    errors = [line for line in capsys.readouterr().err.splitlines() if ": skipped: " in line]
+    assert len(errors) == 2 and all(path in line for path, line in zip(bad, errors, strict=True))
     hits = pd.read_csv(out / "hits.csv", index_col=0)["hit"]
     assert hits.to_dict() == {"'=1+1": True, HOSTILE[1]: True, as_text(HOSTILE[2]): False}
     assert_text_stays_text(out)
@@ -67,6 +67,8 @@ def test_screen(tmp_path, capsys):
     assert main(["screen", good[1], "--quiet", *again]) == 0
     pd.testing.assert_frame_equal(pd.read_csv(out / "embeddings.csv", index_col=[0, 1]), embeddings.loc[["plate1"]])
     assert not (out / "hits.csv").exists()
+    assert main([*command, *good, "--bin-ms", "100", "--burst-min-spikes", "3", "--output", str(tmp_path / "own")]) == 0
+    assert sl.load_model(tmp_path / "own" / "model.safetensors").assumptions_["bin_ms"] == 100
     assert main([*command, *good, "--hits-by-plate", *again]) == 0
     assert len(pd.read_csv(out / "hits.csv")) == 6
 

@@ -2,7 +2,7 @@
 A drug screen on multiwell plates
 =================================
 
-Embed the wells of several plates with one model, and find the compounds that act.
+Find the compounds that act, what they change and at what dose; then compare the wells by their embeddings.
 """
 
 import matplotlib.pyplot as plt
@@ -26,17 +26,18 @@ sl.plot_well_raster(first_plate, "A1")
 sl.plot_well_metrics(first_plate, "network_burst_rate_hz")
 
 # %%
-# One model for all plates makes their rows comparable. ``model.save(path)`` keeps it for later plates.
+# A screen tests each treatment against the controls on its own plates. The inert compound should be no hit.
+# ``result.save("results")`` writes a report, with rasters and dose curves.
 
-embeddings, model = sl.embed_wells(plates, seed=0, return_model=True)
-sl.plot_well_embeddings(embeddings, wells["treatment"])
+result = sl.screen(plates, control=control)
+print(*result.findings, *result.warnings, sep="\n")
+print(result.effects[result.effects["significant"]].round(3))
 
 # %%
-# Each treatment is tested against the controls on its own plates. The inert compound should be no hit.
+# The pretrained model embeds wells of any array and duration, so that they can be compared with any other lab's.
 
-print(sl.find_hits(embeddings, wells["treatment"], controls=control))
-if "dose" in wells and wells["dose"].nunique() >= 3:
-    sl.plot_dose_response(*sl.dose_response(embeddings, wells["treatment"], wells["dose"], controls=control))
+embeddings = sl.embed_wells(plates, model="pretrained")
+sl.plot_well_embeddings(embeddings, wells["treatment"])
 sl.plot_treatment_tree(sl.cluster_treatments(embeddings, wells["treatment"]))
 
 # %%

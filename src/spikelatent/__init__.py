@@ -28,8 +28,10 @@ from .core.estimator import load_model
 from .core.widgets import plot_training_history
 from .io.analyzers import analyzer_from_counts, analyzer_from_sorting
 from .io.axion import read_axion
+from .io.axion_spk import read_axion_spk
 from .io.detect import read_plate
 from .io.mea_h5 import read_mea_h5
+from .io.multiwell import read_multiwell
 from .io.neo_blocks import from_neo, to_neo
 from .io.plate_maps import read_plate_map
 from .io.spike_table import read_spike_table
@@ -42,6 +44,9 @@ from .localization.widgets import plot_localized_spikes
 from .probes.layouts import grid_probe, neuropixels_probe, plate_probe, well_probe
 from .probes.symmetry import find_symmetries
 from .reports.analyzer import export_report
+from .screens.result import ScreenResult
+from .screens.run import screen
+from .wells.axion_metrics import AXION_METRICS
 from .wells.estimator import RollAE, StandardAutoencoder
 from .wells.evaluation import classify_wells, cluster_treatments, score_metric_prediction, select_well_model
 from .wells.extension import compute_well_embeddings, compute_well_metrics
@@ -63,12 +68,14 @@ __version__ = version("spikelatent")
 _localization.register()
 
 __all__ = [
+    "AXION_METRICS",
     "RAVE",
     "TAVRNN",
     "AlignmentWarning",
     "AssemblyDetector",
     "Graphs",
     "RollAE",
+    "ScreenResult",
     "StandardAutoencoder",
     "VAELocalizer",
     "align_sessions",
@@ -119,7 +126,9 @@ __all__ = [
     "plot_well_metrics",
     "plot_well_raster",
     "read_axion",
+    "read_axion_spk",
     "read_mea_h5",
+    "read_multiwell",
     "read_plate",
     "read_plate_map",
     "read_spike_table",
@@ -130,6 +139,7 @@ __all__ = [
     "score_locations",
     "score_metric_prediction",
     "score_unit_clusters",
+    "screen",
     "search_rave",
     "select_well_model",
     "simulate_labs",

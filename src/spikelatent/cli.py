@@ -13,8 +13,11 @@ from typing import NoReturn
 from spikeinterface.core import set_global_job_kwargs
 
 from .reports.demo import run_demo
-from .reports.screen import run_screen
-from .wells.plates import DEFAULT_BIN_MS
+from .reports.page import refuse_to_overwrite
+from .screens import run
+from .screens.page import OUTPUTS
+from .screens.tables import CORRECTIONS
+from .wells.metrics import Thresholds
 
 _FAILED, _MISUSED, _PARTLY_DONE, _INTERRUPTED = 1, 2, 3, 130
 
@@ -31,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help="run all five methods on generated data, and write a report")
     screen = commands.add_parser(
         "screen",
-        help="embed the wells of plate files, and find the treatments that act",
+        help="find the treatments that act on plates, what they change, and at what dose",
         epilog="If some files cannot be used, they are named, the others' results are written, and the exit status is 3.",
     )
     for command in (demo, screen):
@@ -40,23 +43,51 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--seed", type=int, default=0, help="default: 0")
         command.add_argument("--quiet", action="store_true", help="show no progress bars")
     screen.add_argument(
-        "files", nargs="+", metavar="FILES", help="Axion spike lists, MEA HDF5 files, or tables of spikes"
+        "files", nargs="*", metavar="FILES", help="spike files of Axion or Multi Channel Systems, HDF5 files, or tables"
     )
     screen.add_argument(
         "--plate-map", type=Path, metavar="FILE", help="CSV or xlsx with the treatment of each well, for all plates"
     )
+    screen.add_argument("--model", metavar="FILE", help="a model that embeds the wells; default: pretrained")
     screen.add_argument(
-        "--model", type=Path, metavar="FILE", help="apply the model of an earlier screen, instead of training"
+        "--samples",
+        type=Path,
+        metavar="FILE",
+        help="a row for each file: its plate, time, baseline, plate_map, culture",
     )
+    screen.add_argument("--group-by", default="treatment", metavar="COLUMN", help="what to compare; default: treatment")
+    screen.add_argument(
+        "--metrics", type=lambda text: text.split(","), metavar="A,B", help="the metrics to test; default: eleven"
+    )
+    screen.add_argument("--positive-control", metavar="NAME", help="for Z'; default: each plate's strongest treatment")
+    screen.add_argument(
+        "--min-active-electrodes", type=int, metavar="N", help="default: 4, or a quarter of a small well's"
+    )
+    screen.add_argument("--alpha", type=float, default=0.05, help="the error rate; default: 0.05")
+    screen.add_argument(
+        "--correction",
+        choices=list(CORRECTIONS),
+        default="holm",
+        help="fdr limits the share of false hits; default: holm, the chance of any",
+    )
+    thresholds = screen.add_argument_group("thresholds of the metrics")
+    for name, default in vars(Thresholds()).items():
+        thresholds.add_argument(
+            f"--{name.replace('_', '-')}",
+            type=type(default),
+            default=default,
+            metavar="X",
+            help=f"default: {default:.3g}",
+        )
     screen.add_argument(
         "--control",
         metavar="NAME",
-        help="the controls' treatment; default: as marked, or control, vehicle, DMSO, untreated",
+        help="the controls' group; default: as marked, a dose of 0, or names like control, vehicle, DMSO, wt",
     )
+    screen.add_argument("--hits-by-plate", action="store_true", help="test each file apart")
     screen.add_argument(
-        "--hits-by-plate", action="store_true", help="test each file apart, as repeated recordings of one plate need"
+        "--bin-ms", type=float, metavar="MS", help="without --model, train one on these plates, in such bins"
     )
-    screen.add_argument("--bin-ms", type=float, metavar="MS", help=f"default: the model's, or {DEFAULT_BIN_MS:g}")
     screen.add_argument("--duration-s", type=float, metavar="S", help="of every recording; default: from each file")
     screen.add_argument("--n-wells", type=int, metavar="N", help="of every plate; default: from each file")
     screen.add_argument(
@@ -67,13 +98,28 @@ def _parser() -> argparse.ArgumentParser:
 
 def _say(kind: str, message: object) -> None:
     text = " ".join(str(message).split())
-    for argument in ("duration_s", "n_wells", "bin_ms"):  # the library's messages name them as in Python
+    for argument in (
+        "duration_s",
+        "n_wells",
+        "bin_ms",
+        "group_by",
+        "min_active_electrodes",
+        "positive_control",
+    ):  # the library's messages name them as in Python
         text = re.sub(rf"(?<= ){argument}\b", "--" + argument.replace("_", "-"), text)
+    text = (
+        text.replace("Give a plate_map", "Give --plate-map")
+        .replace("control=", "--control")
+        .replace('correction="fdr"', "--correction fdr")
+    )
     print(f"spikelatent: {kind}: {text}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = vars(_parser().parse_args(arguments))
+    parser = _parser()
+    options = vars(parser.parse_args(arguments))
+    if options["command"] == "screen" and not (options["files"] or options["samples"]):
+        parser.error("screen needs FILES or --samples")
     set_global_job_kwargs(progress_bar=not options.pop("quiet"))
     skipped: list[str] = []
     try:
@@ -88,7 +134,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
                     for given in options.pop("files")
                     for name in ([] if Path(given).exists() else sorted(glob.glob(given))) or [given]
                 ]
-                report, skipped = run_screen([Path(name) for name in names], **options)
+                output, overwrite = options.pop("output"), options.pop("overwrite")
+                refuse_to_overwrite(output, [] if overwrite else OUTPUTS, "pass --overwrite")
+                output.mkdir(parents=True, exist_ok=True)
+                warnings.filterwarnings("ignore", "Skipped ")
+                result = run.screen(names or None, **options)
+                report, skipped = result.save(output, overwrite), result.skipped
+                print(*result.findings, sep="\n")
     except (ValueError, TypeError, OSError, FloatingPointError, MemoryError) as error:
         _say("error", str(error) or type(error).__name__)
         return _FAILED

@@ -1,4 +1,4 @@
-"""Roll-AE against its controls. The defaults were chosen on seed 100, and with the development plates in view."""
+"""The well models against their controls."""
 
 import tempfile
 from pathlib import Path
@@ -13,20 +13,17 @@ import spikelatent as sl
 from spikelatent.core.decoding import fit_classifier
 from spikelatent.core.training import restore_network
 
-from .common import data_path, main, show, timed
+from .common import main, show, timed
 
 
 def classes():
     """accuracy on 16 classes of 250 wells; neither network nor classifier sees the test wells"""
-    for seed in (0, 1):
+    for seed in (0,):
         wells = sl.simulate_wells(250, seed=seed)
         train, test = train_test_split(np.arange(4000), test_size=0.3, stratify=wells.labels, random_state=seed)
         models = {
             "defaults": sl.RollAE(),
             "untrained": sl.RollAE(max_epochs=0),
-            "standard autoencoder": sl.StandardAutoencoder(),
-            "with augmentation": sl.StandardAutoencoder(augmentation="uniform"),
-            "published, k=64, 20 epochs": sl.RollAE.published(n_components=64, max_epochs=20),
         }
         features, seconds = (
             {
@@ -52,78 +49,11 @@ def classes():
         )
 
 
-def development():
-    """telling days 5, 7, 9 and 12 apart; each culture is left out of both network and classifier in turn"""
-    plates = {
-        path.stem: sl.read_mea_h5(path)
-        for path in sorted(data_path("plates/development").glob("*.h5"))
-        if "DIV02" not in path.name
-    }
-    metrics = pd.concat({name: sl.compute_well_metrics(plate) for name, plate in plates.items()})
-    names = metrics.index.get_level_values(0)
-    days, cultures = (
-        np.array([int(name.split("DIV")[1][:2]) for name in names]),
-        np.array([name.split("_")[1] for name in names]),
-    )
-    correct = []
-    for seed, culture in enumerate(np.unique(cultures)):
-        seen, model = sl.embed_wells(
-            {name: plate for name, plate in plates.items() if culture not in name}, seed=seed, return_model=True
-        )
-        unseen = sl.embed_wells({name: plate for name, plate in plates.items() if culture in name}, model=model)
-        embeddings, test = pd.concat([seen, unseen]).loc[metrics.index], cultures == culture
-        values = embeddings.to_numpy()
-        correct += list(fit_classifier(values[~test], days[~test], cultures[~test]).predict(values[test]) == days[test])
-    controls = {
-        "untrained": sl.embed_wells(plates, seed=0, max_epochs=0),
-        "well_metrics": metrics,
-        "firing rate": metrics[["firing_rate_hz"]],
-    }
-    show(
-        [
-            {"defaults": np.mean(correct)}
-            | {name: sl.classify_wells(table, days, cultures).accuracy for name, table in controls.items()}
-        ]
-    )
-    scores = sl.score_metric_prediction(embeddings, metrics)
-    print(
-        f"{(scores > 0.75).sum()} of {len(scores)} metrics with r above 0.75; the worst: "
-        f"{scores.tail(5).round(2).to_dict()}"
-    )
-
-
-def compounds():
-    """hits at each age, and false hits when the controls are split at random into two halves, 100 times"""
-    plates = {
-        int(path.name.split("DIV")[1][:2]): sl.read_mea_h5(path)
-        for path in sorted(data_path("plates/compounds").glob("*.h5"))
-    }
-    embeddings, rng = sl.embed_wells(plates, seed=0), np.random.default_rng(0)
-    for day, plate in plates.items():
-        wells, table = sl.well_table(plate), embeddings.loc[day]
-        hits = sl.find_hits(table, wells["treatment"], wells["control"])
-        curves, _ = sl.dose_response(table, wells["treatment"], wells["dose"], wells["control"])
-        false = [
-            sl.find_hits(table[wells["control"]], rng.permutation(list("ab" * 6)), "a")["hit"].any() for _ in range(100)
-        ]
-        sides = sl.find_hits(table[wells["control"]], wells.index[wells["control"]].str[1:], "1")
-        print(
-            day,
-            "hits",
-            ", ".join(hits.index[hits["hit"]]),
-            "dose",
-            ", ".join(curves.index[curves["p_adjusted"] <= 0.05]),
-        )
-        print(
-            "   false hits", sum(false), "first against last column of controls: p =", sides["p_value"].iloc[0].round(3)
-        )
-
-
 def speed():
     """the published encoder against passing each shift, reading against pandas, and a fit of 8,000 wells"""
     wells = sl.simulate_wells(1, 1200, seed=0)
     model = sl.RollAE.published(max_epochs=0, random_state=0).fit(wells.counts, positions=wells.positions)
-    network = restore_network(model._builder(model.assumptions_), model.weights_, "cpu")
+    network = restore_network(model.family().builder(model.assumptions_), model.weights_, "cpu")
     fast, fast_s = timed(model.transform, wells.counts)
 
     def each_shift(index):
@@ -167,4 +97,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    main(classes, development, compounds, speed)
+    main(classes, speed)

@@ -20,7 +20,7 @@ def orbit(raster):
     )
 
 
-@pytest.fixture(scope="module", params=["local", "full"])
+@pytest.fixture(scope="module", params=["sets", "local", "full"])
 def model(request):
     return sl.RollAE(encoder=request.param, n_components=8, max_epochs=2, random_state=0).fit(
         WELLS.counts, positions=WELLS.positions
@@ -58,7 +58,7 @@ def test_fast_embedding_is_the_mean_over_the_set():
     model = sl.RollAE.published(n_components=8, max_epochs=1, shift_rate=1.0, random_state=0).fit(
         WELLS.counts, positions=WELLS.positions
     )
-    network = restore_network(model._builder(model.assumptions_), model.weights_, "cpu")
+    network = restore_network(model.family().builder(model.assumptions_), model.weights_, "cpu")
     raster = network.normalized(torch.tensor(WELLS.counts[3]).float())
     members = torch.tensor(orbit(raster.numpy()))
     np.testing.assert_allclose(model.transform(WELLS.counts)[3], network.encoder(members).mean(dim=0), atol=1e-6)

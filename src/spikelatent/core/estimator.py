@@ -3,7 +3,8 @@
 import copy
 import os
 from importlib.metadata import version
-from typing import Any, Self, TypeVar
+from pathlib import Path
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -22,6 +23,8 @@ class Estimator(BaseEstimator):
     weights_: Weights
     assumptions_: Json
     history_: History
+    # The names that `model=` accepts, and the files in ``models/`` that they stand for. Such a file never changes.
+    shipped: ClassVar[dict[str, str]] = {}
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -166,11 +169,20 @@ def load_model(path: PathLike) -> Any:
     Parameters
     ----------
     path : str or Path
-        A ``.safetensors`` file. It holds arrays and JSON only, so opening it runs no code.
+        A ``.safetensors`` file, which holds arrays and JSON only, so that opening it runs no code. Or the name of a model
+        that comes with spikelatent: ``"pretrained"`` is the newest well model, at present ``"cultures-1"``.
 
     Returns
     -------
     estimator
         The fitted estimator, of the class that was saved.
     """
+    if (name := shipped_name(path)) is not None:
+        path = Path(__file__).parents[1] / "models" / f"{name}.safetensors"
     return restore_estimator(*read_model_file(path), source=str(path))
+
+
+def shipped_name(model: object) -> str | None:
+    """The fixed name of the shipped model that `model` names, if it does. A file of that name is "./pretrained"."""
+    names = {alias: name for cls in _CLASSES.values() for alias, name in cls.shipped.items()}
+    return names.get(model) if isinstance(model, str) else None

@@ -11,7 +11,7 @@ from spikeinterface.core.job_tools import split_job_kwargs
 
 from . import host
 from .checks import check_choice
-from .estimator import Estimator, given_or_new, restore_estimator
+from .estimator import Estimator, given_or_new, restore_estimator, shipped_name
 from .model_files import FORMAT_VERSION, PathLike, check_format_version, to_json_types
 from .spikes import check_analyzer
 from .types import Json, UnitIds
@@ -100,7 +100,9 @@ class Extension(host.StagedExtension, Generic[Model]):
         )
         if model is None:
             return {"model": None, "seed": estimator.random_state, **to_json_types(settings)}
-        label = f"<fitted {type(model).__name__}>" if isinstance(model, Estimator) else str(model)
+        label = (
+            f"<fitted {type(model).__name__}>" if isinstance(model, Estimator) else shipped_name(model) or str(model)
+        )
         return {"model": _given(label, estimator), "seed": None}
 
     def _model_to_run(self) -> Model:

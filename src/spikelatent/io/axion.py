@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from ..core.model_files import PathLike
 from ..probes.layouts import PLATES
 from .plate_maps import tidy_wells
 from .plates import PlateMap, plate_analyzer, plate_size
-from .tables import Table, column_key, read_utf8, split_rows
+from .tables import Table, column_key, read_utf8, refuse_other_exports, split_rows
 
 AXION_RATE_HZ = 12_500.0
 _FOOTER = re.compile(rb'^[ "]*well information', re.IGNORECASE | re.MULTILINE)
@@ -28,6 +29,7 @@ def read_axion(
     n_wells: int | None = None,
     layout: str | None = None,
     pitch_um: float | None = None,
+    switched_off: Sequence[str] = (),
     encoding: str | None = None,
     format: str = "memory",
     folder: PathLike | None = None,
@@ -43,6 +45,8 @@ def read_axion(
         By default the section in the header, unless the spikes contradict it; then, with a warning, the last spike.
     n_wells, layout, pitch_um : optional
         As for :func:`plate_probe`. By default they come from the file.
+    switched_off : sequence of str, optional
+        Electrodes, like "A1_23", that did not record. A spike list cannot tell them from silent ones.
     encoding : str, optional
         Needed only for a file that is neither Unicode nor Windows-1252.
     format, folder
@@ -55,6 +59,7 @@ def read_axion(
         Spike amplitudes are not read.
     """
     content = read_utf8(path, encoding)
+    refuse_other_exports(path, content)
     table = Table.find(path, content, _is_header)
     if table is None:
         raise ValueError(
@@ -85,6 +90,8 @@ def read_axion(
         layout=layout,
         pitch_um=pitch_um,
         wells=wells,
+        serial=settings.get("plate_serial_number") or settings.get("barcode"),
+        switched_off=switched_off,
         plate_map=plate_map,
         format=format,
         folder=folder,
@@ -95,10 +102,13 @@ def _is_header(keys: list[str]) -> bool:
     return "time_s" in keys and "electrode" in keys
 
 
-def is_axion(path: PathLike) -> bool:
+def is_axion(path: PathLike, content: bytes) -> bool:
     """Whether a table has Axion's headers, with the settings to their left."""
-    table = Table.find(path, read_utf8(path), _is_header)
-    return table is not None and table.keys.index("time_s") == 2 and "well" not in table.keys
+    table = Table.find(path, content, _is_header)
+    if table is None or "well" in table.keys or min(table.keys.index("time_s"), table.keys.index("electrode")) < 2:
+        return False
+    settings = {column_key(row[0]) for row in table.head if row}
+    return table.keys.index("time_s") == 2 or bool(settings & {"investigator", "plate_type", "recording_name"})
 
 
 def _well_information(rows: list[list[str]], path: PathLike) -> pd.DataFrame:

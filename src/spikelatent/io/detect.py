@@ -9,28 +9,41 @@ from spikeinterface.core import SortingAnalyzer
 
 from ..core.model_files import PathLike
 from .axion import is_axion, read_axion
+from .axion_spk import MARK, read_axion_spk
 from .mea_h5 import read_mea_h5
+from .multiwell import is_multiwell_header, read_multiwell
 from .spike_table import read_spike_table
+from .tables import Table, already_read, read_utf8
 
 PlateSource: TypeAlias = SortingAnalyzer | PathLike | Callable[[], SortingAnalyzer]
 _HDF5_MARK = b"\x89HDF"
 
 
 def read_plate(path: PathLike, **arguments: Any) -> SortingAnalyzer:
-    """Read a plate with :func:`read_mea_h5`, :func:`read_axion` or :func:`read_spike_table`, whichever fits the file.
+    """Read a plate with whichever reader fits the file's content.
+
+    These are :func:`read_axion`, :func:`read_axion_spk`, :func:`read_multiwell`, :func:`read_mea_h5` and
+    :func:`read_spike_table`.
 
     Parameters
     ----------
     path : str or Path
     **arguments
-        For that reader. All three take ``plate_map``, ``duration_s``, ``n_wells``, ``format`` and ``folder``.
+        For that reader. All take ``plate_map``, ``duration_s``, ``n_wells``, ``switched_off``, ``format`` and ``folder``.
     """
     with Path(path).open("rb") as file:
-        is_hdf5 = file.read(len(_HDF5_MARK)) == _HDF5_MARK
-    reader: Callable[..., SortingAnalyzer] = (
-        read_mea_h5 if is_hdf5 else read_axion if is_axion(path) else read_spike_table
-    )
-    return reader(path, **arguments)
+        start = file.read(len(MARK))
+    if start.startswith(_HDF5_MARK):
+        return read_mea_h5(path, **arguments)
+    if start == MARK:
+        return read_axion_spk(path, **arguments)
+    content = read_utf8(path, arguments.get("encoding"))
+    with already_read(path, content):
+        if is_axion(path, content):
+            return read_axion(path, **arguments)
+        if Table.find(path, content, is_multiwell_header) is not None:
+            return read_multiwell(path, **arguments)
+        return read_spike_table(path, **arguments)
 
 
 def is_deferred(source: object) -> bool:

@@ -1,5 +1,7 @@
 """The HDF5 layout of Eglen and colleagues' public MEA data sets."""
 
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +13,10 @@ from ..core.model_files import PathLike
 from ..probes.layouts import PLATES, make_probe
 from .analyzers import build_analyzer, sorting_from_times
 from .axion import AXION_RATE_HZ
+from .known_arrays import array_sites, whole_array
 from .plate_maps import tidy_wells
-from .plates import PlateMap, electrode_name, plate_analyzer, plate_size
+from .plates import PlateMap, electrode_name, plate_analyzer, plate_properties, plate_size
+from .tables import column_key
 
 _OTHER_RATE_HZ = 100_000.0
 
@@ -25,6 +29,7 @@ def read_mea_h5(
     duration_s: float | None = None,
     n_wells: int | None = None,
     pitch_um: float | None = None,
+    switched_off: Sequence[str] = (),
     format: str = "memory",
     folder: PathLike | None = None,
 ) -> SortingAnalyzer:
@@ -36,18 +41,19 @@ def read_mea_h5(
     plate_map : str, Path or DataFrame, optional
         As for :func:`read_plate_map`.
     start_s, duration_s : float, optional
-        The files do not say when recording began, and it can be minutes into the clock. By default it runs from the
-        first spike to the last.
-    n_wells, pitch_um : optional
-        As for :func:`plate_probe`, for files with electrode names like ``A1_23``. Any other file is one well, with the
-        positions in ``epos``.
+        By default the file's ``recordingtime``. Without that, the recording runs from the first spike to the last, since
+        it can begin minutes into the clock.
+    n_wells, pitch_um, switched_off : optional
+        As for :func:`read_axion`, for files with electrode names like ``A1_23``. Any other file is one well, with the
+        positions in ``epos``, and a channel for each silent electrode if ``array`` names a known one.
     format, folder
         As for ``create_sorting_analyzer``.
 
     Returns
     -------
     SortingAnalyzer
-        With a unit for every electrode. Wells at a dose of zero, or treated with "control", have ``control`` set.
+        Wells at a dose of zero, or treated with "control", have ``control`` set. The entries of ``meta``, such as ``age``
+        and ``genotype``, are columns of :func:`well_table`.
     """
     content = _read_datasets(path)
     times_s, counts = content["spikes"].astype("float64").ravel(), content["sCount"].astype(int).ravel()
@@ -57,12 +63,18 @@ def read_mea_h5(
             f"{path} is inconsistent: {len(names)} names, {len(counts)} counts that add up to {counts.sum()}, "
             f"{len(times_s)} spikes."
         )
+    start_s, duration_s = _extent(content, times_s, start_s, duration_s, path)
+    meta = {
+        column_key(name[5:]): value[0]
+        for name, value in content.items()
+        if name.startswith("meta/") and value.size == 1
+    }
     if len(times_s) == 0 and duration_s is None:
         raise ValueError(f"{path} has neither spikes nor a duration. Pass duration_s.")
-    start_s = float(np.nanmin(times_s) if len(times_s) else 0) if start_s is None else check_number("start_s", start_s)
+    array = " ".join(content.get("array", np.array([])).astype(str))
     electrode_of_spike = np.repeat(np.arange(len(names)), counts)
 
-    if all(map(electrode_name, names)):
+    if all(map(electrode_name, names)) and (names or array_sites(array) is None):
         wells = _wells(content, path) if "well" in content else None
         listed = len(wells) if wells is not None and len(wells) in PLATES else None
         return plate_analyzer(
@@ -73,15 +85,17 @@ def read_mea_h5(
             rate_hz=AXION_RATE_HZ,
             start_s=start_s,
             duration_s=duration_s,
-            n_wells=n_wells or plate_size(" ".join(content.get("array", np.array([])).astype(str))) or listed,
+            n_wells=n_wells or plate_size(array) or listed,
             pitch_um=pitch_um,
             wells=wells,
+            meta=meta,
+            switched_off=switched_off,
             plate_map=plate_map,
             format=format,
             folder=folder,
         )
-    if plate_map is not None:
-        raise ValueError(f"{path} holds one well, with electrodes like {names[0]!r}, so plate_map does not apply.")
+    if plate_map is not None or len(switched_off):
+        raise ValueError(f"{path} holds one well, and no plate, so plate_map and switched_off do not apply.")
     if len(set(names)) < len(names):
         names = [f"{name}_{index}" for index, name in enumerate(names)]
     sorting = sorting_from_times([times_s - start_s], [electrode_of_spike], names, _OTHER_RATE_HZ)
@@ -89,17 +103,37 @@ def read_mea_h5(
     probe, channels = None, None
     if "epos" in content:
         positions = content["epos"].T if content["epos"].shape == (2, len(names)) else content["epos"]
-        positions, channels = np.unique(positions, axis=0, return_inverse=True)  # sorted units share their electrode
+        positions, channels = whole_array(array, positions.reshape(-1, 2), path)
         probe = make_probe(positions, shanks=["A1"] * len(positions))
+    n_channels = max(len(names), 1) if probe is None else probe.get_contact_count()
     return build_analyzer(
         sorting,
         probe,
         None if duration_s is None else [duration_s],
         channels,
+        channel_properties=plate_properties(meta, n_channels),
         notes={"starts_s": [start_s]},
         format=format,
         folder=folder,
     )
+
+
+def _extent(
+    content: dict[str, np.ndarray], times_s: np.ndarray, start_s: float | None, duration_s: float | None, path: PathLike
+) -> tuple[float, float | None]:
+    stated = content.get("recordingtime", np.array([])).ravel()
+    is_stated = len(stated) == 2 and stated.dtype.kind in "iuf" and stated[0] < stated[1]
+    if is_stated and len(times_s) and not stated[0] <= np.nanmin(times_s) <= np.nanmax(times_s) < stated[1] + 1:
+        is_stated = False
+        warnings.warn(
+            f"{path} has spikes outside its recordingtime, {stated[0]:g} to {stated[1]:g} s. Ignoring that.",
+            stacklevel=3,
+        )
+    if start_s is None:
+        start_s = float(stated[0] if is_stated else np.nanmin(times_s) if len(times_s) else 0)
+    if duration_s is None and is_stated:
+        duration_s = float(np.max(times_s, initial=stated[1])) - start_s
+    return check_number("start_s", start_s), duration_s
 
 
 def _read_datasets(path: PathLike) -> dict[str, np.ndarray]:
@@ -107,16 +141,17 @@ def _read_datasets(path: PathLike) -> dict[str, np.ndarray]:
 
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file at {path}.")
-    wanted = ("spikes", "sCount", "names", "epos", "array", "well", "treatment", "dose", "units")
+    wanted = ("spikes", "sCount", "names", "epos", "array", "well", "treatment", "dose", "units", "recordingtime")
     try:
         with h5py.File(path, "r") as file:
+            meta = [f"meta/{name}" for name in file["meta"]] if isinstance(file.get("meta"), h5py.Group) else []
             content = {
                 name: np.atleast_1d(
                     file[name].asstr("utf-8", "replace")[()]
                     if h5py.check_string_dtype(file[name].dtype)
                     else file[name][()]
                 )
-                for name in wanted
+                for name in (*wanted, *meta)
                 if isinstance(file.get(name), h5py.Dataset)
             }
     except OSError as error:

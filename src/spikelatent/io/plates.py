@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..core.checks import check_choice
 from ..core.model_files import PathLike
 from ..probes.layouts import PLATES, USUAL_LAYOUTS, WELL_LAYOUTS, plate_probe, well_names
 from .analyzers import build_analyzer, sorting_from_times
-from .plate_maps import read_plate_map, tidy_wells, well_name
+from .plate_maps import plate_rows, read_map_rows, well_name
 
 PlateMap: TypeAlias = PathLike | pd.DataFrame | None
 _ELECTRODE = re.compile(r"(.+?)[_\- ](\d\d)")
@@ -45,6 +46,9 @@ def plate_analyzer(
     layout: str | None = None,
     pitch_um: float | None = None,
     wells: pd.DataFrame | None = None,
+    meta: Mapping[str, object] | None = None,
+    serial: str | None = None,
+    switched_off: Sequence[str] = (),
     plate_map: PlateMap,
     format: str,
     folder: PathLike | None,
@@ -56,9 +60,10 @@ def plate_analyzer(
     seen_wells, seen_electrodes = ({name.split("_")[part] for name in names} for part in (0, 1))
     mapped = None
     if plate_map is not None:
-        mapped = (
-            tidy_wells(plate_map, "plate_map") if isinstance(plate_map, pd.DataFrame) else read_plate_map(plate_map)
+        rows, map_name = (
+            (plate_map, "plate_map") if isinstance(plate_map, pd.DataFrame) else (read_map_rows(plate_map), plate_map)
         )
+        mapped = plate_rows(rows, [*filter(None, [serial]), Path(str(source)).name], map_name)
     listed = seen_wells.union(*(table.index for table in (wells, mapped) if table is not None))
     if n_wells is None:
         n_wells = next((size for size in PLATES if listed <= set(well_names(size))), max(PLATES))
@@ -82,7 +87,9 @@ def plate_analyzer(
     units = pd.Index(unit_ids).get_indexer(names)[electrode_of_spike]
     sorting = sorting_from_times([times_s - start_s], [units], unit_ids, rate_hz)
     properties = {"well": np.asarray(probe.shank_ids, dtype=str)}
-    properties |= _well_properties(wells, mapped, properties["well"])
+    properties |= plate_properties(meta or {}, len(unit_ids)) | _well_properties(wells, mapped, properties["well"])
+    if (off := _switched_off(switched_off, properties.pop("switched_off", None), unit_ids)).any():
+        properties["switched_off"] = off
     for name, values in properties.items():
         sorting.set_property(name, values)
     return build_analyzer(
@@ -90,10 +97,32 @@ def plate_analyzer(
         probe,
         None if duration_s is None else [duration_s],
         channel_properties=properties,
-        notes={"starts_s": [start_s]},
+        notes={"starts_s": [start_s]} | ({"serial": serial} if serial else {}),
         format=format,
         folder=folder,
     )
+
+
+def _switched_off(names: Sequence[str], listed: np.ndarray | None, electrodes: np.ndarray) -> np.ndarray:
+    """`listed` is the map's column, which gives each well's electrodes as in "11 23"."""
+    wanted = [electrode_name(name) or name for name in ([names] if isinstance(names, str) else names)]
+    for electrode, text in zip(electrodes, () if listed is None else listed, strict=False):
+        wanted += [
+            f"{electrode.split('_')[0]}_{number}" for number in re.findall(r"(?<![A-Za-z\d])\d\d(?![\d_])", text)
+        ]
+    if unknown := sorted(set(wanted) - set(electrodes)):
+        raise ValueError(
+            f"switched_off names {unknown[0]!r}, which is no electrode of the plate. Names look like A1_23."
+        )
+    return np.isin(electrodes, wanted)
+
+
+def plate_properties(meta: Mapping[str, object], n_channels: int) -> dict[str, np.ndarray]:
+    """What a file says of the whole plate, for each of its channels."""
+    return {
+        f"plate_{name}" if name in (*_RESERVED, "well") else name: np.full(n_channels, value)
+        for name, value in meta.items()
+    }
 
 
 def _well_properties(own: pd.DataFrame | None, mapped: pd.DataFrame | None, wells: np.ndarray) -> dict[str, np.ndarray]:

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,12 @@ from ..core.model_files import PathLike
 from .analyzers import build_analyzer, sorting_from_times
 from .plate_maps import well_name
 from .plates import PlateMap, electrode_name, plate_analyzer
-from .tables import Table, column_key, read_utf8
+from .tables import Table, column_key, read_utf8, refuse_other_exports
 
 _DEFAULT_RATE_HZ = 100_000.0
 _TIME_KEY = re.compile(r"(spike_?)?(t|times?|timestamps?|samples?|frames?|seconds|milliseconds)(_.+)?")
-_SUMMARY_NAMES = ("total", "sum", "mean", "average")
+_SUMMARY_NAMES = ("total", "totals", "grand_total", "sum", "mean", "average")
+_WELL_KEYS = ("well", "well_label", "well_name", "well_id")
 _TIME_UNITS = {
     "ms": r"ms|msec|milliseconds?",
     "us": "us|\u00b5s|\u03bcs|usec|microseconds?",
@@ -44,6 +46,7 @@ def read_spike_table(
     probe: Probe | ProbeGroup | None = None,
     plate_map: PlateMap = None,
     n_wells: int | None = None,
+    switched_off: Sequence[str] = (),
     encoding: str | None = None,
     format: str = "memory",
     folder: PathLike | None = None,
@@ -51,7 +54,7 @@ def read_spike_table(
     """Read a table of spike times with their units or electrodes.
 
     Electrodes named like ``A1_23``, or like ``23`` beside a ``well`` column, make a whole plate. Any other names beside a
-    ``well`` column make wells without geometry.
+    ``well`` column make wells without geometry. A table may also have a column of times for each electrode.
 
     Parameters
     ----------
@@ -69,7 +72,7 @@ def read_spike_table(
         The recording's extent on the table's clock; by default from 0 to the last spike.
     probe : Probe or ProbeGroup, optional
         Whose ``contact_ids`` are the table's units or electrodes.
-    plate_map, n_wells, encoding
+    plate_map, n_wells, switched_off, encoding
         As for :func:`read_axion`.
     format, folder
         As for ``create_sorting_analyzer``.
@@ -84,15 +87,21 @@ def read_spike_table(
         if isinstance(table, pd.DataFrame)
         else read_utf8(table, encoding)
     )
+    refuse_other_exports(source, content)
+    if time_column is None and unit_column is None:
+        content = _as_long_table(source, content)
     found, time_index, unit_index = _find_columns(source, content, time_column, unit_column)
-    well_index = found.keys.index("well") if "well" in found.keys and found.keys[unit_index] != "well" else None
+    well_index = next(
+        (found.keys.index(key) for key in _WELL_KEYS if key in found.keys and key != found.keys[unit_index]), None
+    )
     spikes = found.read(time_index, [unit_index] if well_index is None else [unit_index, well_index])
     if len(spikes) == 0:
         raise ValueError(f"{source} has no spikes under its header.")
-    if str(last := spikes[unit_index].iloc[-1]).lower() in _SUMMARY_NAMES:
-        raise ValueError(
-            f"{source}, row {spikes.index[-1]}: {last!r} looks like a summary, not a spike. Delete the row."
-        )
+    for column in (spikes[index] for index in (unit_index, well_index) if index is not None):
+        if name := next((name for name in column.cat.categories if column_key(name) in _SUMMARY_NAMES), None):
+            raise ValueError(
+                f"{source}, row {(column == name).idxmax()}: {name!r} looks like a summary, not a spike. Delete the row."
+            )
     rate_hz = (
         _DEFAULT_RATE_HZ
         if sampling_frequency_hz is None
@@ -117,11 +126,12 @@ def read_spike_table(
             start_s=start_s,
             duration_s=duration_s,
             n_wells=n_wells,
+            switched_off=switched_off,
             plate_map=plate_map,
             format=format,
             folder=folder,
         )
-    if plate_map is not None or n_wells is not None:
+    if plate_map is not None or n_wells is not None or len(switched_off):
         raise ValueError(
             f"plate_map and n_wells need electrodes named like A1_23 and no probe; {source} has {names[0]!r}."
         )
@@ -141,6 +151,27 @@ def read_spike_table(
         format=format,
         folder=folder,
     )
+
+
+def _as_long_table(source: PathLike, content: bytes) -> bytes:
+    """A table with a column of times for each electrode or unit, as one with a row for each spike. Any other stays."""
+
+    def is_wide(keys: list[str]) -> bool:
+        named = [key for key in keys if key]
+        numbered = all(
+            re.fullmatch(r"(unit|cluster|neuron|cell|electrode|channel|ch)_?\d+[a-z]?", key) for key in named
+        )
+        return len(named) > 1 and (numbered or all(map(electrode_name, named)))
+
+    table = Table.find(source, content, is_wide)
+    if table is None or Table.find(
+        source, content, lambda keys: any(map(_TIME_KEY.fullmatch, keys)) and any(key in _UNIT_KEYS for key in keys)
+    ):
+        return content
+    names = table.head[table.header_row]
+    columns = [table.read(index, [])[index] for index, name in enumerate(names) if name]
+    spikes = pd.concat(columns, keys=list(filter(None, names)), names=["unit"]).droplevel(1)
+    return spikes.rename("time").to_csv(lineterminator="\n").encode()
 
 
 def _find_columns(

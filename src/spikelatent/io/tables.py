@@ -9,7 +9,9 @@ import unicodedata
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -25,11 +27,34 @@ _HEAD_BYTES, _HEAD_ROWS, _MAX_TITLE_ROWS = 2**18, 500, 100
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"),
           (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig")]  # fmt: skip
 _STRAY_BYTE = "[\udc80-\udcff]"
+_SETTINGS_BYTES = 2**15
+_OTHER_EXPORTS = [
+    ("a list of bursts from Axion", {"size_spikes", "duration_s"}),
+    ("a file of neural metrics from Axion", {"well_averages"}),
+    ("a file of neural metrics from Axion", {"treatment_averages"}),
+    ("a file of spike counts from Axion", {"interval_start_s", "interval_end_s"}),
+    ("a list of bursts from Multi Channel Systems", {"well_label", "spike_count"}),
+]
 _MISSING = ["", "na", "n/a", "nan", "#n/a", "null", "none", "-"]
+
+
+_LAST_READ: ContextVar[tuple[PathLike, bytes] | None] = ContextVar("last_read", default=None)
+
+
+@contextmanager
+def already_read(path: PathLike, content: bytes) -> Iterator[None]:
+    """Within this, `read_utf8` does not read and unpack `path` again."""
+    token = _LAST_READ.set((path, content))
+    try:
+        yield
+    finally:
+        _LAST_READ.reset(token)
 
 
 def read_utf8(path: PathLike, encoding: str | None = None) -> bytes:
     """A table file's text as UTF-8 with plain line feeds."""
+    if (known := _LAST_READ.get()) is not None and known[0] is path:
+        return known[1]
     content = Path(path).read_bytes()
     try:
         if content.startswith(b"\x1f\x8b"):
@@ -50,7 +75,17 @@ def read_utf8(path: PathLike, encoding: str | None = None) -> bytes:
 
 def _first_table(workbook: bytes) -> bytes:
     """The first sheet with two or more columns, as CSV. Any before it are covers or notes."""
-    with pd.ExcelFile(io.BytesIO(workbook), engine="openpyxl") as file:
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(workbook)) as archive:
+        has_merges = any(b"<mergeCell " in archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+    book = openpyxl.load_workbook(io.BytesIO(workbook), read_only=not has_merges, data_only=True)
+    for page in book.worksheets if has_merges else ():
+        for block in list(page.merged_cells.ranges):  # each cell of a merged block has the value of its first
+            page.unmerge_cells(str(block))
+            for row, column in block.cells:
+                page.cell(row, column).value = page.cell(block.min_row, block.min_col).value
+    with pd.ExcelFile(book, engine="openpyxl") as file:
         sheets = (
             pd.read_excel(file, name, header=None, dtype=object, keep_default_na=False) for name in file.sheet_names
         )
@@ -116,9 +151,9 @@ class Table:
     def keys(self) -> list[str]:
         return [column_key(cell) for cell in self.head[max(self.header_row, 0)]]
 
-    def read(self, number_column: int, text_columns: list[int]) -> pd.DataFrame:
+    def read(self, number_column: int, text_columns: list[int], optional: Sequence[int] = ()) -> pd.DataFrame:
         """Columns by position, indexed by row number in the file, without the rows that are empty in all of them."""
-        types = dict.fromkeys(text_columns, "category")
+        types = dict.fromkeys([*text_columns, *optional], "category")
         try:
             frame = self._parse(types | {number_column: "float64"})
         except ValueError:  # decimal commas, or a cell that is no number
@@ -128,7 +163,7 @@ class Table:
             cleaned = pd.Categorical(frame[column].cat.categories.astype(str).str.strip())
             codes = np.append(np.where(cleaned == "", -1, cleaned.codes), -1)[frame[column].cat.codes]
             frame[column] = pd.Categorical.from_codes(codes, cleaned.categories)
-        missing = frame.isna().to_numpy()
+        missing = frame[[number_column, *text_columns]].isna().to_numpy()
         incomplete = missing.any(axis=1)
         if (partial := incomplete & ~missing.all(axis=1)).any():
             raise ValueError(
@@ -161,6 +196,13 @@ class Table:
         return frame
 
 
+def refuse_other_exports(path: PathLike, content: bytes) -> None:
+    """The vendors' other exports have times and electrodes too, and would pass for spikes."""
+    for kind, marks in _OTHER_EXPORTS:
+        if Table.find(path, content[:_SETTINGS_BYTES], marks.issubset) is not None:
+            raise ValueError(f"{path} is {kind}, not a list of spikes. Export the spike list, or use the .spk file.")
+
+
 def parse_numbers(cells: pd.Series, source: object) -> pd.Series:
     """Numbers with either decimal mark and any grouping; NaN for empty cells. The index names the rows in errors."""
     text = cells.fillna("").astype(str).str.replace("[\\s'\u2019]", "", regex=True).str.replace("\u2212", "-")
@@ -172,6 +214,12 @@ def parse_numbers(cells: pd.Series, source: object) -> pd.Series:
             raise ValueError(
                 f"{source}, row {commas.index[0]}: the comma in {commas.iloc[0]!r} may mark decimals or thousands. "
                 "Save the file with decimal points and no grouping."
+            )
+        dotted = text[text.str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}")]
+        if not grouped and len(dotted):
+            raise ValueError(
+                f"{source}, row {dotted.index[0]}: the point in {dotted.iloc[0]!r} is ambiguous. It may mark thousands, since "
+                f"{commas.iloc[0]!r} has a decimal comma. Save the file with one decimal mark and no grouping."
             )
         decimal = commas.str.replace(".", "", regex=False).str.replace(",", ".", regex=False)
         text[commas.index] = commas.str.replace(",", "", regex=False) if grouped else decimal

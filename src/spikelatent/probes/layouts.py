@@ -30,6 +30,7 @@ WELL_LAYOUTS: dict[str, dict[str, tuple[float, float]]] = {
         "33": (2, 2),
     },
     "4x4": _square(4),
+    "2-4-4-2": {name: place for name, place in _square(4).items() if name not in ("11", "14", "41", "44")},
     "8x8": _square(8),
 }
 
@@ -45,11 +46,11 @@ def make_probe(positions_um: np.ndarray, names: list[str] | None = None, shanks:
 
 
 def well_probe(layout: str = "4x4", pitch_um: float = 350.0) -> Probe:
-    """One well of an Axion plate.
+    """One well of an Axion plate or, with "2-4-4-2", of a Multi Channel Systems plate.
 
     Parameters
     ----------
-    layout : {"3-2-3", "4x4", "8x8"}, default: "4x4"
+    layout : {"3-2-3", "2-4-4-2", "4x4", "8x8"}, default: "4x4"
     pitch_um : float, default: 350.0
 
     Returns
@@ -77,7 +78,7 @@ def plate_probe(n_wells: int, layout: str | None = None, pitch_um: float | None 
     Parameters
     ----------
     n_wells : {6, 12, 24, 48, 96}
-    layout : {"3-2-3", "4x4", "8x8"}, optional
+    layout : {"3-2-3", "2-4-4-2", "4x4", "8x8"}, optional
         By default 8x8 up to 12 wells, 4x4 up to 48, and 3-2-3 for 96.
     pitch_um : float, optional
         By default 300 for 8x8 wells and 350 for the others. These figures are pyaxion's, not the vendor's.

@@ -70,3 +70,9 @@ def tile(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             break
         tiles, members = finer * size, finer_members
     return tiles, members
+
+
+def working_channels(analyzer: SortingAnalyzer) -> np.ndarray:
+    """False for the channels whose property ``switched_off`` is set: they say nothing, where a silent one says a lot."""
+    off = analyzer.rec_attributes["properties"].get("switched_off")
+    return np.ones(analyzer.get_num_channels(), bool) if off is None else ~np.asarray(off, dtype=bool)

@@ -8,12 +8,16 @@ from collections.abc import Callable, Iterable
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ..core.model_files import PathLike, write_atomically
 from ..core.types import Json
 from ..core.widgets import Widget
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PAGE_NAME = "report.html"
 _SHOWN_ROWS, _SHOWN_COLUMNS, _SHOWN_CHARACTERS = 100, 30, 200
@@ -22,6 +26,7 @@ _FORMULA_MARKS = ("=", "+", "-", "@")
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto; padding: 0 1em; }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2em; }
+li { margin: .4em 0; overflow-wrap: anywhere; }
 nav a { margin-right: 1em; }
 img { max-width: 100%; vertical-align: top; }
 summary { cursor: pointer; margin: .4em 0; }
@@ -79,11 +84,15 @@ class Page:
     def text(self, paragraph: str) -> None:
         self.parts.append(f"<p>{escape(paragraph)}</p>")
 
-    def figure(self, name: str, plot: Callable[..., Widget], *arguments: object) -> None:
+    def items(self, sentences: Iterable[str]) -> None:
+        self.parts.append(f"<ul>{''.join(f'<li>{escape(sentence)}</li>' for sentence in sentences)}</ul>")
+
+    def figure(self, name: str, plot: "Callable[..., Widget | Figure]", *arguments: object) -> None:
         import matplotlib.pyplot as plt
 
         with plt.ioff():
-            figure, image = plot(*arguments).figure, io.BytesIO()
+            drawn, image = plot(*arguments), io.BytesIO()
+            figure = drawn.figure if isinstance(drawn, Widget) else drawn
             figure.savefig(image, format="png", dpi=90)
             plt.close(figure)
         self.figures[f"{name}.png"] = image.getvalue()

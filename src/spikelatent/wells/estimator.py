@@ -1,18 +1,19 @@
 """Roll-AE, and the standard autoencoder that the paper compares it with."""
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from ..core.checks import check_array, check_choice, check_count, check_number
-from ..core.estimator import Estimator, check_fitted
-from ..core.types import Fit, Json
-from ..probes.symmetry import find_symmetries
+from ..core.estimator import Estimator, given_or_new
+from ..core.model_files import PathLike
+from ..core.types import Json, Weights
+from .families import Layout, RasterFamily, SetFamily
 
 if TYPE_CHECKING:
-    from .network import Design, WellNetwork
+    from .network import WellNetwork
 
 Counts = np.ndarray | Sequence[np.ndarray]
 MIN_BINS = 8
@@ -39,6 +40,15 @@ def check_counts(counts: Counts) -> list[np.ndarray]:
     return wells
 
 
+def _layout(wells: list[np.ndarray], positions: np.ndarray | None, bin_ms: float | None) -> Layout:
+    n_electrodes = len(wells[0])
+    if positions is not None:
+        positions = check_array("positions", positions, ("electrodes", "2"))
+        if positions.shape != (n_electrodes, 2):
+            raise ValueError(f"positions must have the shape ({n_electrodes}, 2), got {positions.shape}.")
+    return Layout(n_electrodes, positions, None if bin_ms is None else check_number("bin_ms", bin_ms, above=0))
+
+
 class _WellAutoencoder(Estimator):
     n_components: int
     window_bins: int | None
@@ -49,8 +59,8 @@ class _WellAutoencoder(Estimator):
     device: str
     random_state: int | None
 
-    def _model(self) -> "tuple[type[WellNetwork], float]":
-        """The network's class, and the share of shifts that it samples."""
+    def family(self) -> Any:
+        """The model that the arguments choose: a `RasterFamily` or a `SetFamily`."""
         raise NotImplementedError
 
     def fit(
@@ -64,65 +74,49 @@ class _WellAutoencoder(Estimator):
             Spike counts. Wells in a list may differ in length.
         y : ignored
         positions : array of shape (electrodes, 2), optional
-            In um. They give the well's symmetries, and let the model check and reorder the electrodes of other plates.
+            In um. Without them, the model does not see where electrodes lie.
         bin_ms : float, optional
-            The width of a bin. It is stored, so that analyzers are later binned alike.
+            The width of a bin. It is stored, so that analyzers are later binned alike. By default 50 is assumed.
         """
-        from .network import fit_network
-
         self.check_parameters()
-        wells = check_counts(counts)
-        n_electrodes = len(wells[0])
-        if positions is not None:
-            positions = check_array("positions", positions, ("electrodes", "2"))
-            if positions.shape != (n_electrodes, 2):
-                raise ValueError(f"positions must have the shape ({n_electrodes}, 2), got {positions.shape}.")
-        n_bins, n_steps = self._model()[0].plan(self._design(), wells)
-        assumptions = {
-            "n_electrodes": n_electrodes,
-            "positions_um": None if positions is None else positions.tolist(),
-            "window_bins": n_bins,
-            "bin_ms": None if bin_ms is None else check_number("bin_ms", bin_ms, above=0),
-        }
-        weights, history = fit_network(self._builder(assumptions), wells, n_steps, self._training())
-        return self._keep(Fit(weights, assumptions, history))
+        wells, family, training = check_counts(counts), self.family(), self._training()
+        layout = _layout(wells, positions, bin_ms)
+        samples = family.sample_counts(wells, layout, training.seed)
+        return self._keep(family.fit(samples, layout.assumptions | {"exact_times": False}, training))
 
-    def transform(self, counts: Counts) -> np.ndarray:
+    def fit_samples(self, samples: list[Any], assumptions: Json) -> Self:
+        """Train on what ``family().sample_plate`` drew from plates. :func:`embed_wells` does both."""
+        if not samples:
+            raise ValueError(
+                'No well has any spikes to train on. Pass model="pretrained", or one fitted on other plates.'
+            )
+        return self._keep(self.family().fit(samples, assumptions, self._training()))
+
+    def transform(
+        self, counts: Counts, *, positions: np.ndarray | None = None, bin_ms: float | None = None
+    ) -> np.ndarray:
         """Embed wells of any length, with their electrodes in the order of the training data.
+
+        The default encoder also takes other electrodes and bins, given their `positions` and `bin_ms`. Bins hide the
+        timing within them, so counts and the plates that they came from have different embeddings.
 
         Returns
         -------
         ndarray of shape (wells, n_components)
         """
-        from ..core.training import restore_network
-        from .network import embed_all
-
-        check_fitted(self)
-        wells, assumed = check_counts(counts), self.assumptions_
-        if len(wells[0]) != assumed["n_electrodes"]:
-            raise ValueError(
-                f"The wells have {len(wells[0])} electrodes, and the model was fitted on "
-                f"{assumed['n_electrodes']}. Fit a model on them."
-            )
-        network = restore_network(self._builder(assumed), self.weights_, self.device)
-        network.check(wells)
-        return embed_all(network, wells)
+        fit, wells = self.fitted, check_counts(counts)
+        return self.family().embed_counts(fit, wells, _layout(wells, positions, bin_ms))
 
     def fit_transform(self, counts: Counts, y: object = None, **fit_arguments: Any) -> np.ndarray:
         """Train on wells, and embed them."""
         return self.fit(counts, **fit_arguments).transform(counts)
 
-    def _builder(self, assumptions: Json) -> "Callable[[], WellNetwork]":
-        positions = assumptions["positions_um"]
-        permutations = (
-            np.arange(assumptions["n_electrodes"])[None] if positions is None else find_symmetries(positions)[0]
-        )
-        return functools.partial(self._model()[0], self._design(), permutations, assumptions["window_bins"])
-
-    def _design(self) -> "Design":
+    def _raster_family(self, network_class: "type[WellNetwork]", sampled_share: float) -> RasterFamily:
         from .network import Design
 
-        return Design(self.n_components, self.window_bins, self.batch_size, self._model()[1])
+        return RasterFamily(
+            network_class, Design(self.n_components, self.window_bins, self.batch_size, sampled_share), self.device
+        )
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -139,17 +133,20 @@ class RollAE(_WellAutoencoder):
     ----------
     n_components : int, default: 64
         Size of the embedding, the paper's k.
-    encoder : {"local", "full"}, default: "local"
-        "full" is the paper's network, which reads and reconstructs whole rasters. "local" reads 64 bins at a time, and
-        learns from pairs of stretches of one well.
+    encoder : {"sets", "local", "full"}, default: "sets"
+        "sets" reads statistics of each electrode's and each pair's spike times, on any layout. "full" is the paper's
+        network, which reads and reconstructs whole rasters. "local" reads 64 bins of a raster at a time.
+    start_from : "pretrained" or path, optional
+        Begin training from this model's weights, and keep the size of its embedding. For "sets" alone.
     window_bins : int, optional
         Length of the stretches to train on; by default 256 ("local") or 1200 ("full"), and less for short recordings.
+        "sets" trains on stretches of every length.
     shift_rate : float, default: 0.01
         For "full", the share of shifts and symmetries sampled in training (the paper's tau). Embedding uses them all.
     batch_size : int, default: 32
         Wells in a step.
     max_epochs : int, default: 10
-        For "local", an epoch is 10 to 40 steps, so that the time to train does not grow with a screen.
+        But for "full", an epoch is at most 50 steps, so that the time to train does not grow with a screen.
     learning_rate : float, default: 0.005
     patience : int or None, default: 5
         Stop after this many epochs without a better loss on held-out wells. Needs 200 wells.
@@ -179,11 +176,14 @@ class RollAE(_WellAutoencoder):
     (32, 64)
     """
 
+    shipped: ClassVar[dict[str, str]] = {"pretrained": "cultures-1", "cultures-1": "cultures-1"}
+
     def __init__(
         self,
         *,
         n_components: int = 64,
-        encoder: str = "local",
+        encoder: str = "sets",
+        start_from: PathLike | None = None,
         window_bins: int | None = None,
         shift_rate: float = 0.01,
         batch_size: int = 32,
@@ -195,6 +195,7 @@ class RollAE(_WellAutoencoder):
     ) -> None:
         self.n_components = n_components
         self.encoder = encoder
+        self.start_from = start_from
         self.window_bins = window_bins
         self.shift_rate = shift_rate
         self.batch_size = batch_size
@@ -211,15 +212,33 @@ class RollAE(_WellAutoencoder):
             n_components=512, encoder="full", batch_size=64, max_epochs=200, learning_rate=1e-4, patience=None
         ).set_params(**changes)
 
-    def _model(self) -> "tuple[type[WellNetwork], float]":
+    def family(self) -> RasterFamily | SetFamily:
+        if self.encoder == "sets":
+            return SetFamily(self.n_components, self.batch_size, self._starting_weights)
         from .contrastive import LocalContrastiveEncoder
         from .published import SetAutoencoder
 
-        return {"local": LocalContrastiveEncoder, "full": SetAutoencoder}[self.encoder], self.shift_rate
+        return self._raster_family(
+            {"local": LocalContrastiveEncoder, "full": SetAutoencoder}[self.encoder], self.shift_rate
+        )
+
+    def _starting_weights(self) -> Weights | None:
+        if self.start_from is None:
+            return None
+        start = given_or_new(RollAE, self.start_from, None, {})
+        if start.encoder != self.encoder or self.n_components not in (start.n_components, RollAE().n_components):
+            raise ValueError(
+                f"start_from is a model with encoder={start.encoder!r} and n_components={start.n_components}. Use the same."
+            )
+        return start.weights_
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        check_choice("encoder", self.encoder, ("local", "full"))
+        check_choice("encoder", self.encoder, ("sets", "local", "full"))
+        if self.start_from is not None and (
+            self.encoder != "sets" or not isinstance(self.start_from, str | os.PathLike)
+        ):
+            raise ValueError('start_from must be "pretrained" or the path of a model file, and needs encoder="sets".')
         check_number("shift_rate", self.shift_rate, above=0, at_most=1)
 
 
@@ -265,10 +284,10 @@ class StandardAutoencoder(_WellAutoencoder):
             n_components=256, batch_size=batch_size, max_epochs=200, learning_rate=learning_rate, patience=None
         ).set_params(**changes)
 
-    def _model(self) -> "tuple[type[WellNetwork], float]":
+    def family(self) -> RasterFamily:
         from .published import PlainAutoencoder
 
-        return PlainAutoencoder, _MOVED_SHARES[self.augmentation]
+        return self._raster_family(PlainAutoencoder, _MOVED_SHARES[self.augmentation])
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -7,15 +7,13 @@ import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import register_result_extension
 
-from ..core.estimator import resolve_bin_ms
 from ..core.extension import Extension, Model
 from ..core.model_files import PathLike
-from ..core.spikes import Spikes, main_channels
 from ..core.types import Json, UnitIds
-from ..probes.wells import channel_wells
 from .estimator import RollAE
-from .metrics import Thresholds, measure_wells
-from .plates import DEFAULT_BIN_MS, Plate, embed_plate, embedding_table, fit_on_plate
+from .metrics import Thresholds, measure_analyzer
+from .plate import Plate
+from .plates import embed_plate, embedding_table, fit_on_plate, well_bin_ms
 
 
 class _WellExtension(Extension[Model]):
@@ -30,8 +28,8 @@ class ComputeWellEmbeddings(_WellExtension[RollAE]):
     Parameters
     ----------
     bin_ms : float, optional
-        By default the model's, or 50.
-    model : RollAE or path, optional
+        By default the model's. The default encoder needs no bins; the others take 50.
+    model : "pretrained", RollAE or path, optional
         A fitted model to apply. Without it, one is trained on this analyzer, and its embeddings are comparable with no
         other's; see :func:`embed_wells`.
     seed : int, optional
@@ -55,7 +53,8 @@ class ComputeWellEmbeddings(_WellExtension[RollAE]):
         **settings: Any,
     ) -> Json:
         params = self._model_params(model, seed, settings)
-        return {"bin_ms": resolve_bin_ms(bin_ms, getattr(params["model"], "estimator", None), DEFAULT_BIN_MS), **params}
+        estimator = RollAE(**settings) if model is None else params["model"].estimator
+        return {"bin_ms": well_bin_ms(bin_ms, estimator), **params}
 
     def _compute(self, analyzer: SortingAnalyzer, model: RollAE) -> Json:
         plate = Plate.from_analyzer(analyzer)
@@ -119,10 +118,8 @@ class ComputeWellMetrics(_WellExtension[None]):
         )
 
     def _compute(self, analyzer: SortingAnalyzer, model: None) -> Json:
-        names, wells = channel_wells(analyzer)
-        spikes = Spikes.from_analyzer(analyzer).regrouped(main_channels(analyzer), len(wells))
-        table = pd.DataFrame(measure_wells(spikes, wells, len(names), Thresholds(**self.params)))
-        return self.pack({"metrics": table.to_numpy("float64")}, wells=names, columns=list(table))
+        table = measure_analyzer(analyzer, Thresholds(**self.params))
+        return self.pack({"metrics": table.to_numpy()}, wells=list(table.index), columns=list(table))
 
     def _get_data(self) -> pd.DataFrame:
         return self.get_metrics()

@@ -11,15 +11,29 @@ from ..core.checks import check_count, check_memory, check_number
 from ..core.decoding import feature_matrix, standardizer
 from ..core.types import Features, Labels
 from .evaluation import labels_for, named_wells
+from .permutation import (
+    Pool,
+    compare,
+    dose_weights,
+    evidently_changed,
+    replicate_differences,
+    robust_spread,
+    without_effects,
+)
 
-_MIN_DOSES = 3
+_MIN_DOSES, _MOST_COMPARED = 3, 2000
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
     """P-values adjusted so that the chance of any false hit stays at the level that they are compared with."""
-    from statsmodels.stats.multitest import multipletests
+    # statsmodels collects garbage at each call of its own, which takes longer than a whole screen's tests.
+    order = np.argsort(p_values)
+    return np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1)[np.argsort(order)]
 
-    return multipletests(p_values, method="holm")[1] if len(p_values) else np.empty(0)
+
+def energy_distance(first: np.ndarray, second: np.ndarray) -> float:
+    first, second = (wells[:: len(wells) // _MOST_COMPARED + 1] for wells in (first, second))
+    return float(2 * cdist(first, second).mean() - cdist(first, first).mean() - cdist(second, second).mean())
 
 
 def _screen(features: Features, treatments: Labels, controls: Labels, plates: Labels | None) -> tuple[np.ndarray, ...]:
@@ -61,8 +75,9 @@ def find_hits(
 ) -> pd.DataFrame:
     """Test each treatment against the controls of its own plates.
 
-    The statistic is the energy distance between the two sets of wells, in standardized features. Labels are permuted
-    within plates. Rows must be different wells: test repeated recordings of one plate a day at a time.
+    The statistic is the energy distance in standardized features. It is compared with that of as many wells drawn from
+    the same plates, those of other treatments included. Rows must be different wells; for repeated recordings of a plate,
+    baselines and cultures, use :func:`screen`.
 
     Parameters
     ----------
@@ -85,34 +100,41 @@ def find_hits(
     _, values, treatments, is_control, plates = _screen(features, treatments, controls, plates)
     check_count("n_permutations", n_permutations)
     check_number("alpha", alpha, above=0, at_most=1)
-    rng, rows = np.random.default_rng(seed), {}
-    names = np.unique(treatments[~is_control])
-    if len(names) / (n_permutations + 1) > alpha:
-        warnings.warn(
-            f"No hit is possible among {len(names)} treatments. Raise n_permutations to {10 * len(names) / alpha:.0f}.",
-            stacklevel=2,
-        )
+    names, blocks, rows, least_p = np.unique(treatments[~is_control]), pd.factorize(plates)[0], {}, 1.0
+    cells = pd.factorize(np.where(is_control, -1, pd.factorize(treatments)[0]) * len(blocks) + blocks)[0]
+    noise = replicate_differences(values, cells)
+    deviations = (
+        values
+        - np.array([np.median(values[is_control & (blocks == block)], axis=0) for block in range(blocks.max() + 1)])[
+            blocks
+        ]
+    )
+    axis = np.linalg.svd(deviations, full_matrices=False)[2][:3].T
+    changed = evidently_changed(deviations @ axis / robust_spread(noise @ axis, 1e-12), cells)
     for name in names:
         treated = (treatments == name) & ~is_control
-        wells = np.flatnonzero(treated | is_control & np.isin(plates, plates[treated]))
+        wells = np.isin(blocks, blocks[treated])
         check_memory(
-            8.0 * len(wells) * (len(wells) + 3 * n_permutations),
-            f"Testing {name} on {len(wells):,} wells",
-            "Test fewer plates at a time.",
+            8.0 * n_permutations * (3 * np.bincount(blocks).max() + 300), f"Testing {name}", "Lower n_permutations."
         )
-        # With these weights the energy distance is a quadratic form. The first row is the true labelling.
-        weights = np.tile(
-            np.where(treated[wells], 1 / treated.sum(), -1 / is_control[wells].sum()), (n_permutations + 1, 1)
+        pool = Pool(values[wells], blocks[wells], is_control[wells], treated[None, wells].astype(float))
+        verdict = compare(
+            without_effects(pool, changed[wells], noise, n_permutations), 0, [slice(None)], n_permutations, seed
         )
-        for plate in np.unique(plates[wells]):
-            weights[1:, plates[wells] == plate] = rng.permuted(weights[1:, plates[wells] == plate], axis=1)
-        energies = -np.einsum("pw,pw->p", weights @ cdist(values[wells], values[wells]), weights)
         rows[name] = {
             "n_wells": treated.sum(),
             "n_controls": is_control[wells].sum(),
-            "distance": energies[0],
-            "p_value": np.mean(energies >= energies[0] - 1e-9),
+            "distance": energy_distance(values[treated], values[wells & is_control]),
+            "p_value": verdict.p_value,
         }
+        least_p = min(least_p, pool.least_p)
+    if len(names) * max(least_p, 1 / (n_permutations + 1)) > alpha:
+        remedy = (
+            "Use more wells for each."
+            if len(names) * least_p > alpha
+            else f"Raise n_permutations to {10 * len(names) / alpha:.0f}."
+        )
+        warnings.warn(f"No hit is possible among {len(names)} treatments. {remedy}", stacklevel=2)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("treatment")
     table["p_adjusted"] = holm(table["p_value"].to_numpy())
     return table.assign(hit=table["p_adjusted"] <= alpha).sort_values(["p_value", "distance"], ascending=[True, False])
@@ -136,10 +158,10 @@ def dose_response(
     Returns
     -------
     curves : DataFrame
-        For each treatment with three or more doses: Spearman's ``correlation`` between dose and distance, its one-sided
-        permutation ``p_value``, ``p_adjusted`` (Holm), and a Hill curve that rises from the controls' distance ``bottom``
-        to ``top``, with its ``ec50`` and ``slope``. The curve is NaN where ``p_adjusted`` exceeds `alpha`, and an ``ec50``
-        at the highest dose is only a lower bound.
+        For each treatment with three or more doses: Spearman's ``correlation`` between dose and distance; the ``p_value``
+        that the higher doses lie further out than their plates' controls; ``p_adjusted`` (Holm); and a Hill curve that
+        rises from the controls' distance ``bottom`` to ``top``, with its ``ec50`` and ``slope``. The curve is NaN where
+        ``p_adjusted`` exceeds `alpha`, and an ``ec50`` at the highest dose is only a lower bound.
     wells : DataFrame
         Each well's ``treatment``, ``dose``, ``control`` and ``distance``.
     """
@@ -162,9 +184,17 @@ def dose_response(
         dose_ranks, distance_ranks = (
             stats.rankdata(column[wells]) - (wells.sum() + 1) / 2 for column in (doses, distances)
         )
-        shuffled = rng.permuted(np.tile(dose_ranks, (check_count("n_permutations", n_permutations), 1)), axis=1)
-        overlap = dose_ranks @ distance_ranks
-        p_value = (1 + np.sum(shuffled @ distance_ranks >= overlap)) / (n_permutations + 1)
+        # Doses move only within a plate, among the treatment's wells and the controls.
+        overlap, sums = dose_ranks @ distance_ranks, np.zeros(check_count("n_permutations", n_permutations) + 1)
+        weights = np.zeros(len(doses))
+        weights[wells] = dose_weights(doses[wells])[-1]
+        for plate in np.unique(plates[wells]):
+            own = (plates == plate) & (wells | is_control)
+            sums += (
+                np.vstack([weights[own], rng.permuted(np.tile(weights[own], (n_permutations, 1)), axis=1)])
+                @ distances[own]
+            )
+        p_value = np.mean(sums >= sums[0] - 1e-9)
         curve = _fit_hill(doses[wells], distances[wells], bottom) if p_value <= alpha else [np.nan] * 3
         rows[name] = [
             overlap / (np.linalg.norm(dose_ranks) * np.linalg.norm(distance_ranks) or 1),

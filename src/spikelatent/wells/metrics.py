@@ -1,25 +1,31 @@
-"""The standard neural metrics of a well. docs/wells.md defines each column."""
+"""The standard neural metrics of a well. docs/metrics.md defines each column."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+from spikeinterface.core import SortingAnalyzer
 
 from ..core.checks import check_count, check_number
-from ..core.spikes import Spikes, count_bins
+from ..core.spikes import Spikes, count_bins, main_channels
+from ..probes.wells import channel_wells, working_channels
+from .axion_metrics import by_electrode, by_network_burst, cvs
+from .synchrony import measure_synchrony
 
 _SLACK_S = 1e-9  # so that a gap of exactly the limit is within it
 
 
 @dataclass(frozen=True)
 class Thresholds:
-    active_rate_hz: float
-    burst_min_spikes: int
-    burst_max_gap_ms: float
-    network_min_spikes: int
-    network_max_gap_ms: float
-    network_min_share: float
-    synchrony_ms: float
+    active_rate_hz: float = 5 / 60
+    burst_min_spikes: int = 5
+    burst_max_gap_ms: float = 100.0
+    network_min_spikes: int = 50
+    network_max_gap_ms: float = 100.0
+    network_min_share: float = 0.35
+    synchrony_ms: float = 20.0
 
     def __post_init__(self) -> None:
         check_number("active_rate_hz", self.active_rate_hz, above=0)
@@ -30,54 +36,61 @@ class Thresholds:
             check_number(name, getattr(self, name), at_least=0.01)
 
 
-def measure_wells(
-    spikes: Spikes, well_of_electrode: np.ndarray, n_wells: int, thresholds: Thresholds
-) -> list[dict[str, float]]:
-    """Metrics of each well, from spikes whose rows are electrodes."""
+def measure_analyzer(analyzer: SortingAnalyzer, thresholds: Thresholds) -> pd.DataFrame:
+    """A row for each well. An electrode that is switched off counts nowhere."""
+    names, well_of_channel = channel_wells(analyzer)
+    spikes = Spikes.from_analyzer(analyzer).regrouped(main_channels(analyzer), len(well_of_channel))
+    well_of_channel = np.where(working_channels(analyzer), well_of_channel, len(names)).astype(
+        np.min_scalar_type(len(names))
+    )
+    numbers = np.array([(re.findall(r"\d+", str(name)) or [np.nan])[-1] for name in analyzer.channel_ids], float)
     segments = np.repeat(np.arange(len(spikes.rows)), [len(rows) for rows in spikes.rows])
     times, electrodes = np.concatenate(spikes.times_s), np.concatenate(spikes.rows)
-    wells = well_of_electrode[electrodes]
-    groups = np.split(np.argsort(wells, kind="stable"), np.cumsum(np.bincount(wells, minlength=n_wells)))
+    wells = well_of_channel[electrodes]
+    groups = np.split(np.argsort(wells, kind="stable"), np.cumsum(np.bincount(wells, minlength=len(names))))
     results = []
-    for well, members in enumerate(groups[:n_wells]):
-        own = np.flatnonzero(well_of_electrode == well)
-        local = np.searchsorted(own, electrodes[members])
-        results.append(
-            _measure_well(times[members], segments[members], local, len(own), spikes.durations_s, thresholds)
-        )
-    return results
+    for well, members in enumerate(groups[: len(names)]):
+        own = np.flatnonzero(well_of_channel == well)
+        local, labels = np.searchsorted(own, electrodes[members]), numbers[own] if len(own) else np.array([np.nan])
+        results.append(_measure_well(times[members], segments[members], local, labels, spikes.durations_s, thresholds))
+    return pd.DataFrame(results, pd.Index(names, name="well"), dtype="float64")
+
+
+def metric_columns() -> list[str]:
+    nothing = np.zeros(0, int)
+    return list(_measure_well(np.zeros(0), nothing, nothing, np.zeros(1), [1.0], Thresholds()))
 
 
 def _measure_well(
     times: np.ndarray,
     segments: np.ndarray,
     electrodes: np.ndarray,
-    n_electrodes: int,
+    labels: np.ndarray,
     durations_s: list[float],
     thresholds: Thresholds,
 ) -> dict[str, float]:
-    duration_s = sum(durations_s)
+    duration_s, n_electrodes = sum(durations_s), len(labels)
     rates = np.bincount(electrodes, minlength=n_electrodes) / duration_s
     active = rates >= thresholds.active_rate_hz - _SLACK_S
 
-    order = np.argsort(electrodes, kind="stable")
+    order = np.argsort(electrodes.astype(np.min_scalar_type(n_electrodes)), kind="stable")
     train_times, train_electrodes = times[order], electrodes[order]
     trains = train_electrodes * len(durations_s) + segments[order]
     within = np.diff(trains) == 0
-    interval_cvs = _cvs(np.diff(train_times)[within], train_electrodes[1:][within], n_electrodes)
+    intervals = np.diff(train_times)[within], train_electrodes[1:][within], n_electrodes
     first, last = _runs(train_times, trains, thresholds.burst_max_gap_ms, thresholds.burst_min_spikes)
     bursts = _describe_bursts(train_times, trains, first, last)
 
     start, end = _runs(times, segments, thresholds.network_max_gap_ms, thresholds.network_min_spikes)
-    spread = np.array([len(np.unique(electrodes[a : b + 1])) for a, b in zip(start, end, strict=True)])
+    spread = np.array([np.count_nonzero(np.bincount(electrodes[a : b + 1])) for a, b in zip(start, end, strict=True)])
     wide = spread >= thresholds.network_min_share * n_electrodes
     network = _describe_bursts(times, segments, start[wide], end[wide])
-    return {
+    basic = {
         "n_spikes": len(times),
         "firing_rate_hz": rates.mean(),
         "n_active_electrodes": active.sum(),
         "active_firing_rate_hz": _mean(rates[active]),
-        "isi_cv": _mean(interval_cvs[active]),
+        "isi_cv": _mean(cvs(*intervals)[active]),
         "n_bursting_electrodes": len(np.unique(train_electrodes[first])),
         "burst_rate_hz": len(first) / duration_s / n_electrodes,
         **{f"burst_{name}": value for name, value in bursts.items()},
@@ -86,6 +99,14 @@ def _measure_well(
         **{f"network_burst_{name}": value for name, value in network.items()},
         "synchrony": _synchrony(times, segments, electrodes, active, durations_s, thresholds.synchrony_ms / 1000),
     }
+    joined = times + np.cumsum([0, *durations_s])[segments]
+    further = {
+        "electrode_isi_cv": _mean(cvs(*intervals, ddof=1)[active]),
+        **by_electrode(train_times, trains, train_electrodes, first, last, duration_s),
+        **by_network_burst(times, segments, labels[electrodes], start[wide], end[wide], spread[wide]),
+        **measure_synchrony(joined, electrodes, active, duration_s, thresholds.synchrony_ms),
+    }
+    return basic | further
 
 
 def _runs(times: np.ndarray, trains: np.ndarray, max_gap_ms: float, min_spikes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -106,21 +127,13 @@ def _describe_bursts(times: np.ndarray, trains: np.ndarray, first: np.ndarray, l
         "spikes": _mean(sizes),
         "isi_s": _mean(lengths / (sizes - 1)),
         "interval_s": _mean(gaps),
-        "interval_cv": _cvs(gaps, np.zeros(len(gaps), int), 1)[0],
+        "interval_cv": cvs(gaps, np.zeros(len(gaps), int), 1)[0],
     }
 
 
 def _mean(values: np.ndarray) -> float:
     defined = values[np.isfinite(values)]
     return float(defined.mean()) if len(defined) else np.nan
-
-
-def _cvs(values: np.ndarray, groups: np.ndarray, n_groups: int) -> np.ndarray:
-    counts = np.bincount(groups, minlength=n_groups)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        means = np.bincount(groups, values, n_groups) / counts
-        deviations = np.sqrt(np.bincount(groups, (values - means[groups]) ** 2, n_groups) / counts)
-        return np.where(counts >= 2, deviations / means, np.nan)
 
 
 def _synchrony(

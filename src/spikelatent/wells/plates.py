@@ -1,83 +1,27 @@
 """From analyzers to counts and embeddings, for one plate or for a screen."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from joblib import delayed
-from scipy.spatial.distance import cdist
 from spikeinterface.core import SortingAnalyzer
 
-from ..core.checks import check_bins, check_memory
 from ..core.estimator import given_or_new, resolve_bin_ms
 from ..core.model_files import PathLike
 from ..core.progress import in_parallel
-from ..core.spikes import Spikes, check_analyzer, count_bins, main_channels
+from ..core.spikes import check_analyzer, main_channels
 from ..core.types import Name
 from ..io.detect import PlateSource, is_deferred, open_plate
 from ..probes.wells import WellSites, channel_wells
-from .estimator import RollAE
+from .estimator import MIN_BINS, RollAE, check_counts
+from .families import DEFAULT_BIN_MS, MAX_TRAINING_WELLS, Layout
+from .plate import Plate, site_order
 
 Result = TypeVar("Result")
-DEFAULT_BIN_MS = 50.0
-_MAX_TRAINING_WELLS, _MAX_TRAINING_BINS = 2000, 4096
-_SAME_SITE_UM = 2.0
-
-
-@dataclass(frozen=True)
-class Plate:
-    """What a worker needs of an analyzer. The rows of `spikes` run over the sites of one well after another."""
-
-    name: str
-    spikes: Spikes
-    wells: list[str]
-    positions_um: np.ndarray
-
-    @classmethod
-    def from_analyzer(cls, analyzer: SortingAnalyzer, name: str = "The analyzer") -> Self:
-        sites = WellSites.from_analyzer(analyzer)
-        n_sites = len(sites.positions_um)
-        rows = (sites.well_of_channel * n_sites + sites.site_of_channel)[main_channels(analyzer)]
-        return cls(
-            name,
-            Spikes.from_analyzer(analyzer).regrouped(rows, len(sites.names) * n_sites),
-            sites.names,
-            sites.positions_um,
-        )
-
-    def counts(self, bin_ms: float, positions_um: np.ndarray | None) -> np.ndarray:
-        """(wells, sites, bins), with the sites in the order of `positions_um` and the segments joined."""
-        order, bin_s = site_order(self.name, self.positions_um, positions_um), self.spikes.bin_seconds(bin_ms)
-        lengths = [count_bins(duration, bin_s) for duration in self.spikes.durations_s]
-        check_bins(sum(lengths), self.name)
-        check_memory(
-            (6 * self.spikes.n_rows + 8 * len(order)) * sum(lengths),
-            f"{self.name}, in {sum(lengths):,} bins,",
-            "Raise bin_ms.",
-        )
-        segments = [self.spikes.counts(index, 0.0, bin_s, n_bins, "uint16") for index, n_bins in enumerate(lengths)]
-        return np.concatenate(segments, axis=1).reshape(len(self.wells), len(order), -1)[:, order]
-
-
-def site_order(name: str, own_um: np.ndarray, wanted_um: np.ndarray | None) -> np.ndarray:
-    """Which of a plate's sites lies at each wanted position. A model without positions takes them as they are."""
-    if wanted_um is None:
-        return np.arange(len(own_um))
-    distances = cdist(wanted_um - np.min(wanted_um, axis=0), own_um - own_um.min(axis=0))
-    if len(own_um) != len(wanted_um) or distances.min(axis=1).max() > _SAME_SITE_UM:
-        raise ValueError(
-            f"{name} has wells of {_describe(own_um)}, and the model is for {_describe(wanted_um)}. "
-            "Embed each layout with a model of its own."
-        )
-    return distances.argmin(axis=1)
-
-
-def _describe(positions_um: np.ndarray) -> str:
-    width, height = np.ptp(positions_um, axis=0)
-    return f"{len(positions_um)} electrodes over {width:g} by {height:g} um"
 
 
 def embedding_table(embeddings: np.ndarray, wells: list[str], empty: np.ndarray) -> pd.DataFrame:
@@ -100,18 +44,18 @@ def embed_wells(
 ) -> pd.DataFrame | tuple[pd.DataFrame, RollAE]:
     """Embed the wells of many plates with one model, so that their rows are comparable.
 
-    Training draws on at most 2,000 wells, and plates are binned one at a time in each job.
+    Training draws on at most 2,000 wells, and each job holds one plate at a time.
 
     Parameters
     ----------
     plates : dict of SortingAnalyzer, path or function
-        By name. They may differ in duration and in their number of wells, but not in the layout of a well. Files are read
-        by :func:`read_plate`, and functions called for an analyzer, only when their turn comes; so a screen of any size
+        By name. They may differ in duration and in their wells; only the raster encoders need one layout. Files are
+        read by :func:`read_plate`, and functions called for an analyzer, only when their turn comes; so a screen of any size
         needs the memory of a few plates.
-    model : RollAE or path, optional
+    model : "pretrained", RollAE or path, optional
         A fitted model to apply. Without it, one is trained.
     bin_ms : float, optional
-        By default the model's, or 50.
+        By default the model's. The default encoder needs no bins; the others take 50.
     seed : int, optional
     n_jobs : int, optional
         Plates at a time, through joblib.
@@ -129,7 +73,7 @@ def embed_wells(
     """
     _check_plates(plates)
     estimator = given_or_new(RollAE, model, seed, settings)
-    bin_ms = resolve_bin_ms(bin_ms, estimator, DEFAULT_BIN_MS)
+    bin_ms = well_bin_ms(bin_ms, estimator)
 
     def over_plates(
         description: str, job: Callable[..., Result], names: list[Name], *arguments: object
@@ -144,25 +88,24 @@ def embed_wells(
 
     names = list(plates)
     if model is None:
-        positions_um = _as_plate(names[0], plates[names[0]]).positions_um
-        for name in (name for name in names if not is_deferred(plates[name])):
-            site_order(f"Plate {name!r}", WellSites.from_analyzer(plates[name]).positions_um, positions_um)
-        sampled = [
-            names[index] for index in np.unique(np.linspace(0, len(names) - 1, _MAX_TRAINING_WELLS // 8).astype(int))
-        ]
-        quota = _MAX_TRAINING_WELLS // len(sampled)
-        samples = over_plates(
-            "sample plates", training_sample, sampled, bin_ms, positions_um, quota, estimator.random_state
-        )
-        estimator.fit(
-            require_spikes([well for sample in samples for well in sample]), positions=positions_um, bin_ms=bin_ms
-        )
+        layout = layout_of(_as_plate(names[0], plates[names[0]]), bin_ms)
+        for name in (name for name in names if not is_deferred(plates[name]) and estimator.family().needs_one_layout):
+            site_order(f"Plate {name!r}", WellSites.from_analyzer(plates[name]).positions_um, layout.positions_um)
+        sampled, quota = training_plates(names)
+        samples = over_plates("sample plates", training_sample, sampled, estimator, layout, quota)
+        fit_on_samples(estimator, [well for sample in samples for well in sample], layout)
     tables = list(over_plates("embed plates", embed_plate, names, estimator, bin_ms))
     embeddings = stack_plates(names, tables)
     embeddings.attrs["empty"] = [
         (name, well) for name, table in zip(names, tables, strict=True) for well in table.attrs["empty"]
     ]
     return (embeddings, estimator) if return_model else embeddings
+
+
+def training_plates(names: list[Name]) -> tuple[list[Name], int]:
+    """The plates to train on, and how many wells to take of each."""
+    sampled = [names[index] for index in np.unique(np.linspace(0, len(names) - 1, MAX_TRAINING_WELLS // 8).astype(int))]
+    return sampled, MAX_TRAINING_WELLS // len(sampled)
 
 
 def _as_plate(name: object, source: Plate | PlateSource) -> Plate:
@@ -173,33 +116,40 @@ def _on_plate(job: Callable[..., Result], name: object, source: Plate | PlateSou
     return job(_as_plate(name, source), *arguments)
 
 
-def training_sample(
-    plate: Plate, bin_ms: float, positions_um: np.ndarray, max_wells: int, seed: int
-) -> list[np.ndarray]:
-    """Pieces of bounded length from the plate's wells that have spikes. A long recording gives several."""
-    counts, rng = plate.counts(bin_ms, positions_um), np.random.default_rng(seed)
-    n_pieces = max(counts.shape[2] // _MAX_TRAINING_BINS, 1)
-    pieces = [piece for well in counts for piece in np.array_split(well, n_pieces, axis=1) if piece.any()]
-    return [
-        pieces[index].astype(np.min_scalar_type(pieces[index].max()))
-        for index in rng.permutation(len(pieces))[:max_wells]
-    ]
+def well_bin_ms(bin_ms: float | None, model: RollAE) -> float | None:
+    """The bins in which `model` reads plates; None where it takes their spike times as they are."""
+    if not model.__sklearn_is_fitted__():
+        return None if bin_ms is None and model.encoder == "sets" else resolve_bin_ms(bin_ms, None, DEFAULT_BIN_MS)
+    if not model.assumptions_.get("exact_times"):
+        return resolve_bin_ms(bin_ms, model, DEFAULT_BIN_MS)
+    if bin_ms is not None:
+        warnings.warn("bin_ms has no effect on this model, which reads exact spike times.", stacklevel=3)
+    return None
 
 
-def require_spikes(sample: list[np.ndarray]) -> list[np.ndarray]:
-    if not sample:
-        raise ValueError("No well has any spikes to train on. Pass a model fitted on other plates.")
-    return sample
+def training_sample(plate: Plate, model: RollAE, layout: Layout, max_wells: int) -> list[Any]:
+    return model.family().sample_plate(plate, layout, max_wells, model.random_state or 0)
 
 
-def fit_on_plate(plate: Plate, model: RollAE, bin_ms: float) -> None:
-    sample = training_sample(plate, bin_ms, plate.positions_um, _MAX_TRAINING_WELLS, model.random_state or 0)
-    model.fit(require_spikes(sample), positions=plate.positions_um, bin_ms=bin_ms)
+def fit_on_samples(model: RollAE, samples: list[Any], layout: Layout) -> None:
+    model.fit_samples(
+        samples, layout.assumptions | {"bin_ms": layout.bin_ms or DEFAULT_BIN_MS, "exact_times": not layout.bin_ms}
+    )
 
 
-def embed_plate(plate: Plate, model: RollAE, bin_ms: float) -> pd.DataFrame:
-    counts = plate.counts(bin_ms, model.assumptions_["positions_um"])
-    return embedding_table(model.transform(counts), plate.wells, counts.max(axis=(1, 2)) == 0)
+def layout_of(plate: Plate, bin_ms: float | None) -> Layout:
+    return Layout(len(plate.positions_um), plate.positions_um, bin_ms)
+
+
+def fit_on_plate(plate: Plate, model: RollAE, bin_ms: float | None) -> None:
+    layout = layout_of(plate, bin_ms)
+    fit_on_samples(model, training_sample(plate, model, layout, MAX_TRAINING_WELLS), layout)
+
+
+def embed_plate(plate: Plate, model: RollAE, bin_ms: float | None) -> pd.DataFrame:
+    if sum(plate.spikes.durations_s) < MIN_BINS * (bin_ms or DEFAULT_BIN_MS) / 1000:
+        check_counts(plate.counts(bin_ms or DEFAULT_BIN_MS, None))
+    return embedding_table(model.family().embed_plate(model.fitted, plate, bin_ms), plate.wells, plate.empty)
 
 
 def well_table(plates: SortingAnalyzer | Mapping[Name, PlateSource]) -> pd.DataFrame:
@@ -221,7 +171,7 @@ def well_table(plates: SortingAnalyzer | Mapping[Name, PlateSource]) -> pd.DataF
     for name, values in plates.rec_attributes["properties"].items():
         column = np.asarray(values)
         per_well = column.ndim == 1 and pd.Series(column).equals(pd.Series(column[first_channels][wells]))
-        if per_well and name not in ("well", "group", "gain_to_uV", "offset_to_uV"):
+        if per_well and name not in ("well", "group", "gain_to_uV", "offset_to_uV", "switched_off"):
             table[name] = column[first_channels]
     return table
 

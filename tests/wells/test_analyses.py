@@ -40,10 +40,12 @@ def test_saved_model_jobs_and_the_extension_agree(screen, tmp_path):
         sl.embed_wells(plates, model=tmp_path / "model.safetensors", n_jobs=2), embeddings, atol=1e-5
     )
     pd.testing.assert_frame_equal(sl.compute_well_embeddings(plates["long"], model=model), embeddings.loc["long"])
-    with pytest.raises(ValueError, match="bins of 50 ms"):
+    with pytest.warns(UserWarning, match="bin_ms has no effect"):
         sl.embed_wells(plates, model=model, bin_ms=100)
+    with pytest.raises(ValueError, match="bins of 50 ms"):
+        sl.embed_wells(plates, model=sl.embed_wells(plates, bin_ms=50, max_epochs=0, return_model=True)[1], bin_ms=100)
     with pytest.raises(ValueError, match="'other' has wells of 8 electrodes"):
-        sl.embed_wells(plates | {"other": sl.simulate_plate(96, duration_s=2.0)})
+        sl.embed_wells(plates | {"other": sl.simulate_plate(96, duration_s=2.0)}, encoder="local")
 
 
 def test_empty_wells_are_flagged_and_alike(screen):

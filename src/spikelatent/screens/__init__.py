@@ -1,0 +1,1 @@
+"""Screens of plates: their design, quality control, statistics and report."""
