@@ -53,6 +53,9 @@ CASES = {
     "assemblies as published": assemblies_case(
         sl.AssemblyDetector.published(window_bins=40, n_networks=2, max_epochs=1)
     ),
+    "rave, full": alignment_case(sl.RAVE(max_epochs=1, temporal=False, correction="full")),
+    "assemblies, auto": assemblies_case(sl.AssemblyDetector(window_bins="auto", n_surrogates=19)),
+    "tavrnn, network": connectivity_case(sl.TAVRNN(max_epochs=2, network=True)),
     "tavrnn": connectivity_case(sl.TAVRNN(max_epochs=2)),
     "tavrnn as published": connectivity_case(sl.TAVRNN.published(max_epochs=2)),
     "localizer": localizer_case,
@@ -81,6 +84,11 @@ def test_one_seed_gives_one_result_and_leaves_global_state(case):
     assert before[2] == torch.get_num_threads()
     with torch.no_grad():
         assert np.array_equal(first, transform(fit()))
+
+
+@pytest.mark.parametrize("case", sorted(set(CASES) - {"rave", "tavrnn", "assemblies, auto"}), indirect=True)
+def test_another_seed_trains_another_network(case):
+    _, fit, _ = case
     assert fit().history_ != fit(seed=1).history_
 
 

@@ -5,9 +5,13 @@ Follow a changing network
 Build a graph for each window, embed its units, and relate the windows to behaviour.
 """
 
+import os
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import spikeinterface.core as si
+from sklearn.decomposition import PCA
 
 import spikelatent as sl
 
@@ -23,15 +27,37 @@ print(connectivity.get_windows().head())
 sl.plot_functional_connectivity(analyzer)
 
 # %%
-# TAVRNN carries what it knows of each unit from window to window. Colours in the first figure are each unit's usual
+# The model pools neighbouring windows. Colours in the first figure are each unit's usual
 # module, so a dot among another colour is a unit that has moved.
 
-embeddings = analyzer.compute("connectivity_embeddings", seed=0, max_epochs=60)
+embeddings = analyzer.compute("connectivity_embeddings", causal=False)
 if analyzer is truth.analyzer:
     print(sl.score_unit_clusters(embeddings.get_data(), truth.modules).mean())
 sl.plot_connectivity_embeddings(analyzer)
 sl.plot_modules(analyzer, n_modules=4)
-sl.plot_attention(analyzer)
+
+# %%
+# These modules drift all the time, which shows as one or a few significant changes. White dots mark the units that moved.
+
+print(embeddings.get_changes())
+sl.plot_module_changes(analyzer)
+
+# %%
+# Head-direction cells keep their ring in sleep (Peyrache et al. 2015). This needs the public data in ``SPIKELATENT_DATA``.
+# Each dot is a cell, coloured by the direction that it prefers when awake, which the model never sees.
+
+path = Path(os.environ.get("SPIKELATENT_DATA", ".")) / "behaviour/head_direction.npz"
+if path.exists():
+    with np.load(path) as file:
+        counts, bin_s, preferred = file["sws"], float(file["bin_s"]), file["preferred"]
+    sleep = sl.analyzer_from_counts(
+        (counts if len(counts) == len(preferred) else counts.T)[:, : round(600 / bin_s)], 1000 * bin_s
+    )
+    sleep.compute("functional_connectivity", bin_ms=50.0, window_s=10.0, step_s=10.0)
+    places = sl.compute_connectivity_embeddings(sleep, causal=False).mean(axis=0)
+    figure, ax = plt.subplots()
+    dots = ax.scatter(*PCA(2).fit_transform(places).T, c=preferred % (2 * np.pi), cmap="hsv", vmin=0, vmax=2 * np.pi)
+    figure.colorbar(dots, label="preferred direction (rad)")
 
 # %%
 # For behaviour, give trials as windows with labels. Here some units fire more in "run" trials, so firing rates should do
@@ -43,6 +69,6 @@ rates = 0.3 + 0.15 * np.outer(np.arange(30) < 10, np.repeat(running, 40))
 session = sl.analyzer_from_counts(rng.poisson(rates), bin_ms=50.0)
 trials = 2.0 * np.column_stack([np.arange(60), np.arange(1, 61)])  # your data: also a table, or a neo.Epoch
 session.compute("functional_connectivity", windows=trials, labels=np.where(running, "run", "rest"))
-session.compute("connectivity_embeddings", seed=0, max_epochs=5)
+session.compute("connectivity_embeddings")
 print(sl.decode_windows(session))
 plt.show()

@@ -3,16 +3,17 @@
 from importlib.metadata import version
 
 from .alignment.estimator import RAVE, AlignmentWarning
-from .alignment.evaluation import correct_linearly, score_alignment, search_rave
+from .alignment.evaluation import cells_to_label, correct_linearly, score_alignment, search_rave
 from .alignment.extension import compute_aligned_responses, compute_stimulus_responses
 from .alignment.sessions import align_sessions
 from .alignment.simulation import simulate_labs
 from .alignment.widgets import plot_aligned_responses, plot_alignment, plot_stimulus_responses, plot_type_responses
 from .assemblies.estimator import AssemblyDetector
-from .assemblies.evaluation import cluster_active_units, score_events
+from .assemblies.evaluation import cluster_active_units, ica_assemblies, score_events
 from .assemblies.extension import compute_cell_assemblies
 from .assemblies.simulation import simulate_sequences
-from .assemblies.widgets import plot_assembly_agreement, plot_cell_assemblies
+from .assemblies.widgets import plot_assembly_agreement, plot_cell_assemblies, plot_replay
+from .connectivity.changes import compare_conditions
 from .connectivity.estimator import TAVRNN
 from .connectivity.evaluation import compare_measures, decode_windows, score_edge_prediction, score_unit_clusters
 from .connectivity.extension import compute_connectivity_embeddings, compute_functional_connectivity
@@ -22,6 +23,7 @@ from .connectivity.widgets import (
     plot_attention,
     plot_connectivity_embeddings,
     plot_functional_connectivity,
+    plot_module_changes,
     plot_modules,
 )
 from .core.estimator import load_model
@@ -81,9 +83,11 @@ __all__ = [
     "align_sessions",
     "analyzer_from_counts",
     "analyzer_from_sorting",
+    "cells_to_label",
     "classify_wells",
     "cluster_active_units",
     "cluster_treatments",
+    "compare_conditions",
     "compare_measures",
     "compute_aligned_responses",
     "compute_cell_assemblies",
@@ -101,6 +105,7 @@ __all__ = [
     "find_symmetries",
     "from_neo",
     "grid_probe",
+    "ica_assemblies",
     "load_model",
     "localize_recordings",
     "nearest_center_of_mass",
@@ -116,8 +121,10 @@ __all__ = [
     "plot_functional_connectivity",
     "plot_localized_spikes",
     "plot_metric_scores",
+    "plot_module_changes",
     "plot_modules",
     "plot_plate",
+    "plot_replay",
     "plot_stimulus_responses",
     "plot_training_history",
     "plot_treatment_tree",

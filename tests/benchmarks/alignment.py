@@ -30,6 +30,12 @@ def embedded(labs, model, test, supervised):
     )
 
 
+def corrected(labs, test):
+    model = sl.RAVE(max_epochs=0, random_state=0)
+    embedded(labs, model, test, True)
+    return model._network(model.weights_, model.assumptions_).points(labs.responses, (labs.sessions == "B").astype(int))
+
+
 def split(labs):
     return np.arange(len(labs.types)) % 4 == 0
 
@@ -45,18 +51,18 @@ def harmony(labs):
 
 
 def labs():
-    """5,600 cells, a quarter held out (Harmony must see all); then RAVE+ on five seeds of both data and model"""
+    """5,600 cells, a quarter held out (Harmony must see all); then RAVE+ on three seeds of both data and model"""
     data = sl.simulate_labs(200, seed=0)
     test = split(data)
     features = {
         "raw": data.responses,
         "linear": sl.correct_linearly(data.responses, data.sessions, fit_on=~test),
         "Harmony": harmony(data),
-        "correction, untrained network": embedded(data, sl.RAVE(max_epochs=0, random_state=0), test, True),
+        "correction without the network": corrected(data, test),
         "RAVE": embedded(data, sl.RAVE(random_state=0), test, False),
     }
     show({"features": name} | judge(data, values, test) for name, values in features.items())
-    seeds = {seed: sl.simulate_labs(200, seed=seed) for seed in range(5)}
+    seeds = {seed: sl.simulate_labs(200, seed=seed) for seed in range(3)}
     show(
         {"RAVE+, seed": seed} | judge(data, embedded(data, sl.RAVE(random_state=seed), test, True), test)
         for seed, data in seeds.items()

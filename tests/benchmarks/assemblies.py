@@ -22,72 +22,37 @@ def f1(planted, **settings):
 
 
 def tasks():
-    """event F1 with defaults on three seeds; and on the first, of each stage by itself"""
+    """event F1 on two seeds with the default window; and on the first, of other settings and the baselines"""
     for name, task in TASKS.items():
-        planted = [sl.simulate_sequences(mouse()[0], seed=seed, **task) for seed in (0, 1, 2)]
+        planted = [sl.simulate_sequences(mouse()[0], seed=seed, **task) for seed in (0, 1)]
         scores, seconds = zip(*(timed(f1, each) for each in planted), strict=True)
-        stages = {
-            "network, refined": {"n_restarts": 0},
-            "untrained, refined": {"n_restarts": 0, "max_epochs": 0},
-            "no network": {"n_networks": 0},
-            "network alone": {"refine": False, "n_assemblies": 3},
+        counts, truth = planted[0].counts, planted[0].events
+        baselines = {
+            "k-means": sl.cluster_active_units(counts, 3),
+            "PCA with ICA": sl.ica_assemblies(counts, 100).events,
         }
         row = {
             "task": name,
             "defaults": np.mean(scores),
-            "worst": min(scores),
             "seconds": np.mean(seconds),
-            "first seed": scores[0],
+            "auto": f1(planted[0], window_bins="auto"),
         }
-        row |= {stage: f1(planted[0], n_surrogates=0, **settings) for stage, settings in stages.items()}
-        show(
-            [row | {"k-means": sl.score_events(sl.cluster_active_units(planted[0].counts, 3), planted[0].events)["f1"]}]
-        )
-
-
-def sweeps():
-    """event F1 over jitter and dropout on one seed, without the surrogate test"""
-    for name, values in {"jitter_bins": (5, 20, 30, 40), "dropout": (0.4, 0.6, 0.8)}.items():
-        show(
-            [
-                {
-                    f"{name} {value}": f1(sl.simulate_sequences(mouse()[0], seed=3, **{name: value}), n_surrogates=0)
-                    for value in values
-                }
-            ]
-        )
-
-
-def nulls():
-    """rasters without sequences in which any event is reported"""
-    rasters = (sl.simulate_sequences(mouse()[0], n_sequences=0, seed=seed).counts for seed in range(20))
-    print(sum(len(sl.AssemblyDetector(random_state=0).fit(counts).predict(counts)) > 0 for counts in rasters), "of 20")
+        row["with networks"] = f1(planted[0], n_networks=5, n_surrogates=0)
+        show([row | {baseline: sl.score_events(events, truth)["f1"] for baseline, events in baselines.items()}])
 
 
 def real():
-    """the songbird; and the mouse, with each assembly's place (0 to 1 along the track) and direction"""
+    """the songbird's sequences, and the time for the mouse"""
     bird = sl.read_spike_table(data_path("sequences/songbird_spikes.txt"), time_unit="s")
     print(
-        bird.compute("cell_assemblies", bin_ms=1000 / 30, window_s=1.0, seed=0)
+        bird.compute("cell_assemblies", bin_ms="auto", window_s="auto", seed=0)
         .get_data("assemblies")
         .round(3)
         .to_string()
     )
-    raster, position = mouse()
-    position = (position - position.min()) / np.ptp(position)
-    model = sl.AssemblyDetector(random_state=0).fit(raster)
-    events = model.predict(raster)
-    middles = (events["start_bin"] + events["stop_bin"]).to_numpy() // 2
-    events["place"], events["rightward"] = (
-        position[middles],
-        ndimage.gaussian_filter1d(position, 20, order=1)[middles] > 0,
-    )
-    summary = events.groupby("assembly").agg(
-        n=("place", "size"), place=("place", "mean"), place_std=("place", "std"), rightward=("rightward", "mean")
-    )
-    print(
-        model.assemblies_.join(summary).round(2).to_string(), f"\nthe animal's place has a std of {position.std():.2f}"
-    )
+    for window_bins in (200, "auto"):
+        model, seconds = timed(sl.AssemblyDetector(window_bins=window_bins, random_state=0).fit, mouse()[0])
+        show([{"mouse, window": window_bins, "assemblies": len(model.assemblies_), "seconds": seconds}])
 
 
 def seq_nmf(counts, n_factors=3, length=120, penalty=1e-3, n_iterations=100):
@@ -143,4 +108,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    main(tasks, sweeps, nulls, real, speed)
+    main(tasks, real, speed)

@@ -1,17 +1,22 @@
 """TAVRNN against its controls. The defaults were chosen on seeds 100 and 101, and with both animals in view."""
 
+import functools
+import itertools
 import resource
 import warnings
 from unittest import mock
 
 import numpy as np
 import torch
+from scipy import stats
+from scipy.spatial.distance import pdist
 from torch_geometric.nn import SimpleConv
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
 import spikelatent as sl
 from spikelatent.connectivity import factors, published
 
+from ..connectivity.generators import recording
 from .common import data_path, main, show, timed
 
 warnings.filterwarnings("ignore", "A window has")
@@ -38,11 +43,12 @@ def modules():
         truth, graphs = simulated(seed=seed)
         lags = np.subtract.outer(np.arange(12), np.arange(12))
         embeddings = {
-            "each window": spectral(graphs.weights),
-            "running average": spectral(np.tensordot(np.tril(0.7**lags), graphs.weights, 1)),
+            "two-sided average": spectral(np.tensordot(0.5 ** np.abs(lags), graphs.weights, 1)),
+            "running average": spectral(np.tensordot(np.tril(0.5 ** np.abs(lags)), graphs.weights, 1)),
         }
         models = {
             "defaults": sl.TAVRNN(),
+            "causal=False": sl.TAVRNN(causal=False),
             "untrained": sl.TAVRNN(max_epochs=0),
         }
         embeddings |= {
@@ -53,6 +59,55 @@ def modules():
             row | sl.score_edge_prediction(sl.TAVRNN(random_state=seed).fit(graphs[:8]), graphs, 8).mean().to_dict()
         )
     show([*rows, {name: np.mean([row[name] for row in rows]) for name in rows[0]}])
+
+
+def ring():
+    """Spearman between distance in the embedding and in preferred direction, in two stretches of 10 minutes of sleep"""
+    with np.load(data_path("behaviour/head_direction.npz")) as file:
+        sleep, bin_s, preferred = file["sws"], float(file["bin_s"]), file["preferred"]
+    sleep, n_bins = sleep if len(sleep) == len(preferred) else sleep.T, round(600 / bin_s)
+    apart = np.abs(np.angle(np.exp(1j * (preferred - preferred[:, None]))))[np.triu_indices(len(preferred), 1)]
+
+    def score(embeddings):
+        return np.mean([stats.spearmanr(pdist(points), apart).statistic for points in embeddings])
+
+    rows = []
+    for stretch, window_s, causal in itertools.product((0, 1), (10.0, 30.0), (True, False)):
+        analyzer = sl.analyzer_from_counts(sleep[:, stretch * n_bins : (stretch + 1) * n_bins], 1000 * bin_s)
+        graphs = graphs_of(analyzer, bin_ms=50.0, window_s=window_s, step_s=window_s)
+        kernel = 0.5 ** np.abs(np.subtract.outer(*[np.arange(len(graphs))] * 2))
+        axes = np.linalg.eigh(np.tensordot(np.tril(kernel) if causal else kernel, graphs.weights, 1))[1]
+        variants = [
+            axes[..., -k:] / np.linalg.norm(axes[..., -k:], axis=2, keepdims=True).clip(1e-9) ** power
+            for k in (2, 3)
+            for power in (0, 1)
+        ]
+        models = {"ours": sl.TAVRNN(causal=causal), "untrained": sl.TAVRNN(causal=causal, max_epochs=0)}
+        scores = {name: score(model.fit(graphs).transform(graphs)) for name, model in models.items()}
+        rows.append(
+            {"stretch": stretch, "window_s": window_s, "causal": causal}
+            | scores
+            | {"running average": max(map(score, variants))}
+        )
+    show(rows)
+
+
+def changes():
+    """of 20 recordings, those with any change, and with one within a window of the truth; and the units that it names"""
+    cases = {"steady": {}, "rates double": {"rate_factor": 2}, "a quarter switch": {"switch_share": 0.25}}
+    for name, case in cases.items():
+        rows = []
+        for seed in range(20):
+            analyzer, moving = recording(seed, **case)
+            found = analyzer.compute("connectivity_embeddings").get_changes()
+            near = found["unit_ids"][(found["time_s"] - 160).abs() <= 20]
+            jaccard = (
+                len(set(near.iloc[0]) & set(moving)) / len(set(near.iloc[0]) | set(moving)) if len(near) else np.nan
+            )
+            rows.append(
+                {"case": name, "any": len(found) > 0, "in time": len(near) > 0, "units' Jaccard index": jaccard}
+            )
+        show(rows, by="case")
 
 
 def load_rat():
@@ -99,7 +154,7 @@ def weights_as_edge_list(matrix, states):
 
 
 def speed():
-    """DishBrain's size with the paper's 60% of edges; then growth with windows, and 4,000 units"""
+    """DishBrain's size with the paper's 60% of edges"""
     truth = sl.simulate_modules(900, n_windows=10, n_bins=2400, seed=0)
     graphs, shuffle_s = timed(graphs_of, truth.analyzer, threshold="shuffle")
     graphs = graphs_of(truth.analyzer, threshold_value=0.6)
@@ -111,24 +166,19 @@ def speed():
     row = {
         "windows": len(graphs),
         "shuffle_test_s": shuffle_s,
-        "default_epoch_s": epoch_s(sl.TAVRNN, 3),
+        "network_epoch_s": epoch_s(functools.partial(sl.TAVRNN, network=True), 3),
         "published_epoch_s": epoch_s(sl.TAVRNN.published, 3),
     }
     row["default_fit_s"] = timed(sl.TAVRNN(random_state=0).fit, graphs)[1]
     row["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     show([row])
-    for n_windows in (200, 2000):
-        long = simulated(100, n_windows=n_windows, n_bins=100, seed=0)[1]
-        show([{"windows": n_windows, "epoch_s": timed(sl.TAVRNN(max_epochs=1).fit, long)[1]}])
-    seconds = timed(sl.TAVRNN(max_epochs=1).fit, simulated(4000, n_windows=19, n_bins=200, seed=0)[1])[1]
-    show([{"units": 4000, "epoch_s": seconds, "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}])
     with mock.patch.object(published, "NormalizedAdjacency", EdgeListAdjacency):
         slow_s = epoch_s(sl.TAVRNN.published, 1)
     show([{"model": "published", "edge_list_epoch_s": slow_s, "ratio": slow_s / row["published_epoch_s"]}])
     with mock.patch.object(factors, "propagate", weights_as_edge_list):
-        slow_s = epoch_s(sl.TAVRNN, 1)
-    show([{"model": "default", "edge_list_epoch_s": slow_s, "ratio": slow_s / row["default_epoch_s"]}])
+        slow_s = epoch_s(functools.partial(sl.TAVRNN, network=True), 1)
+    show([{"model": "default", "edge_list_epoch_s": slow_s, "ratio": slow_s / row["network_epoch_s"]}])
 
 
 if __name__ == "__main__":
-    main(modules, behaviour, speed)
+    main(modules, ring, changes, behaviour, speed)

@@ -5,6 +5,7 @@ from torch_geometric.nn import GCNConv
 
 import spikelatent as sl
 from spikelatent.connectivity import factors, layers, published
+from spikelatent.core.training import restore_network
 
 
 def graphs_of(counts):
@@ -57,8 +58,8 @@ def test_change_marks_a_reorganization_and_windows_decode_it():
 @pytest.mark.parametrize("make", [sl.TAVRNN, sl.TAVRNN.published], ids=["default", "published"])
 @pytest.mark.parametrize("ablation", ABLATIONS, ids=str)
 def test_every_parameter_gets_a_gradient(make, ablation):
-    model = make(max_epochs=1, random_state=0, **ablation).fit([SMALL, SMALL[:3]])
-    layers = model._prepared(SMALL)[0].requires_grad_().train()
+    model = make(network=True, max_epochs=1, random_state=0, **ablation).fit([SMALL, SMALL[:3]])
+    layers = restore_network(model._fitted_model().build, model.weights_, "cpu").requires_grad_().train()
     steps = list(layers.run(SMALL))
     sum(layers.loss(step, steps[index - 1] if index else None) for index, step in enumerate(steps)).backward()
     assert [name for name, weight in layers.named_parameters() if weight.grad is None or not weight.grad.any()] == []

@@ -39,6 +39,17 @@ def fit_models(inputs):
     yield from both(sl.VAELocalizer, *spikes_on_a_probe(inputs), settings={"hidden_sizes": (8,)})
     yield from both(sl.RollAE, inputs["wells"], positions=positions, settings={"n_components": 2})
     yield "StandardAutoencoder", sl.StandardAutoencoder(n_components=2, **QUICK).fit(inputs["wells"])
+    yield "TAVRNN_smoothed", sl.TAVRNN(causal=False).fit(inputs["weights"])
+    yield (
+        "AssemblyDetector_auto",
+        sl.AssemblyDetector(window_bins="auto", n_surrogates=19, **QUICK).fit(inputs["raster"]),
+    )
+    yield (
+        "RAVE_full",
+        sl.RAVE(correction="full", hidden_sizes=(8,), **QUICK).fit(
+            inputs["responses"], np.arange(28) % 14, sessions=inputs["sessions"]
+        ),
+    )
     yield from both(sl.TAVRNN, inputs["weights"], settings={"hidden_size": 4})
     yield from both(sl.AssemblyDetector, inputs["raster"], settings={"window_bins": 24, "n_networks": 2})
     yield from both(
@@ -55,7 +66,7 @@ def make_analyzer(inputs, rave):
     analyzer.compute("well_metrics")
     analyzer.compute("well_embeddings", n_components=2, **quick)
     analyzer.compute("functional_connectivity", windows=[(0, 10), (10, 25)], labels=["01", "NA"])
-    analyzer.compute("connectivity_embeddings", hidden_size=4, **quick)
+    analyzer.compute("connectivity_embeddings", **quick)
     analyzer.compute("cell_assemblies", window_s=1.2, n_networks=1, **quick)
     analyzer.compute("stimulus_responses", onsets_s=[1.0, 3.5, 6.0])
     analyzer.compute("aligned_responses", model=rave, session="B")

@@ -6,8 +6,8 @@ from torch.nn import functional
 
 from ..core.training import Descent, export_weights, restore_network, seeded
 from .correction import Correction, Reference, fit_correction
-from .groups import assign_groups, find_groups, unmatched_share
-from .network import BATCH_SIZE, AdversarialModel, Batch, Cells, Players
+from .groups import Cells, assign_groups, find_groups, unmatched_share
+from .network import BATCH_SIZE, AdversarialModel, Batch, Players
 
 _N_AXES, _MAX_REFERENCE_CELLS = 24, 4000
 _ENOUGH_CELLS, _INPUT_NOISE = 1000, 0.4
@@ -16,19 +16,26 @@ _RECONSTRUCTION_WEIGHT, _EMBEDDING_NOISE, _EMBEDDING_PENALTY = 20.0, 0.1, 0.01
 
 
 class CorrectedAutoencoder(AdversarialModel):
-    def add_session(self, session: int, x: np.ndarray) -> None:
+    def add_session(self, session: int, x: np.ndarray, labels: np.ndarray) -> None:
         with seeded(self.design.training.seed, n_threads=1):
-            self._learn_correction(session, x, np.full(len(x), -1))
+            self._learn_correction(session, x, labels)
 
     def _players(self) -> Players:
         return Players(self.design, self.weights["axes"].shape[1], self.n_sessions, self.n_types, self.n_sessions)
 
-    def _prepare(self, cells: Cells) -> torch.Tensor:
+    def learn_corrections(self, cells: Cells) -> None:
         home = self.assumptions["reference"]
-        self._learn_reference(cells.of_session(home))
-        for session in set(cells.sessions.tolist()) - {home}:
-            own = cells.of_session(session)
-            self._learn_correction(session, own.responses, own.labels)
+        with seeded(self.design.training.seed, n_threads=1):
+            self._learn_reference(cells.of_session(home))
+            for session in set(cells.sessions.tolist()) - {home}:
+                own = cells.of_session(session)
+                self._learn_correction(session, own.responses, own.labels)
+
+    def points(self, x: np.ndarray, sessions: np.ndarray) -> np.ndarray:
+        """The corrected cells, before the network."""
+        return self._inputs(x, sessions).cpu().numpy()
+
+    def _prepare(self, cells: Cells) -> torch.Tensor:
         inputs = self._inputs(cells.responses, cells.sessions)
         # The adversary learns few cells by heart, and the encoder can only answer by discarding what tells them apart.
         self.plenty = min(np.median(np.bincount(cells.sessions)) / _ENOUGH_CELLS, 1.0)

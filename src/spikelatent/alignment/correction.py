@@ -15,6 +15,7 @@ from .groups import assign_groups
 
 _CURVE_KNOTS = (-1.0, -0.5, 0.0, 0.5, 1.0, 2.0)
 _N_FILTER_KNOTS, _MAX_DELAY_SHARE, _N_DELAYS = 8, 0.1, 41
+_MAX_ANCHORS, _ANCHOR_WEIGHT = 64, 0.5
 _BATCH_SIZE, _N_ROUNDS, _N_STEPS, _MAX_CELLS = 256, 3, 60, 4000
 _RATE_IN_TIME, _AFFINE_RATE, _AFFINE_PENALTY = 0.03, 0.005, 1.0
 
@@ -111,6 +112,13 @@ def fit_correction(
             weights = common[groups] / shares[side][groups]
             chances[side] = weights / weights.sum()
 
+    # A few labels say which cell is like which, where the distributions alone leave it open.
+    anchors = np.flatnonzero(np.isin(labels, reference.groups))[:_MAX_ANCHORS]
+    places = [reference.points[torch.from_numpy(reference.groups == kind)].mean(dim=0) for kind in labels[anchors]]
+
+    def astray(points: torch.Tensor) -> torch.Tensor:
+        return _ANCHOR_WEIGHT * (points - torch.stack(places)).norm(dim=1).mean()
+
     if correction.temporal:
         _start_at_best_delay(correction, responses[:_BATCH_SIZE], reference)
     in_time = (
@@ -128,6 +136,7 @@ def fit_correction(
                     correction(responses[draw(0, len(responses))], reference),
                     reference.points[draw(1, len(reference.points))],
                 )
+                + (astray(correction(responses[anchors], reference)) if places else 0)
             )
 
     with torch.no_grad():
@@ -141,6 +150,7 @@ def fit_correction(
             distance = energy_distance(
                 correction.affine(points[draw(0, len(points))]), reference.points[draw(1, len(reference.points))]
             )
+            distance = distance + (astray(correction.affine(points[anchors])) if places else 0)
             # The fewer the cells, the closer the map stays to the identity.
             descent.step(
                 distance + _AFFINE_PENALTY / min(len(points), len(reference.points)) * correction.matrix.square().sum()

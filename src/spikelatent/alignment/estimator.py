@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Hashable
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..core.checks import (
     check_array,
+    check_choice,
     check_count,
     check_flag,
     check_labels,
@@ -20,12 +22,14 @@ from ..core.checks import (
 )
 from ..core.estimator import Estimator, check_fitted
 from ..core.types import Fit, Json, Weights
+from .cautious import CORRECTIONS, MOST_UNMATCHED, CautiousAligner
+from .groups import Cells
+from .matching import LEAST_CONFIDENCE, TypeMatcher
 
 if TYPE_CHECKING:
     from .network import AdversarialModel
 
 MIN_CELLS = 10
-_MAX_UNMATCHED_SHARE = 0.2
 _MIN_TEMPORAL_FEATURES, _MIN_AUTOCORRELATION = 16, 0.3
 
 
@@ -43,6 +47,10 @@ def known_labels(y: ArrayLike | None, n_cells: int) -> tuple[np.ndarray, np.ndar
     return labels, ~unknown
 
 
+def with_unknown(labels: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+    return np.where(unknown, "" if labels.dtype.kind == "U" else -1, labels) if unknown.any() else labels
+
+
 def zscore_rows(x: np.ndarray) -> np.ndarray:
     """Each row with mean 0 and deviation 1; a constant row becomes zeros."""
     centred = x - x.mean(axis=1, keepdims=True)
@@ -55,7 +63,7 @@ def zscore_rows(x: np.ndarray) -> np.ndarray:
 
 
 class RAVE(Estimator):
-    """Remove the differences between recording sessions from cells' responses, adversarially.
+    """Remove the differences between recording sessions from cells' responses, as far as the evidence supports.
 
     Parameters
     ----------
@@ -64,6 +72,9 @@ class RAVE(Estimator):
     informed : bool, default: True
         Use each cell's session: first correct each session towards a reference, and tell the decoder. False is the paper's
         model, in which only the adversary knows the session.
+    correction : {"auto", "none", "offset", "scale", "full"}, default: "auto"
+        The most that an informed model may do. "full" is a correction in time, an affine map, and then the adversarial
+        network; the arguments from `hidden_sizes` on concern that network. "auto" takes it only if it mends a clear misfit.
     temporal : bool, optional
         Whether the features are a time course, so that the correction includes a delay, a stretch, a filter and an output
         curve. By default, if neighbouring features are correlated.
@@ -91,6 +102,8 @@ class RAVE(Estimator):
     Attributes
     ----------
     classes_, sessions_ : ndarray
+    corrections_ : DataFrame
+        For each session, the ``correction`` that was chosen, the evidence for it, and any ``doubts``.
     history_, weights_ : dict
     assumptions_ : dict
         Among others the ``reference`` session's index: the one with most labels, or else most cells.
@@ -118,6 +131,7 @@ class RAVE(Estimator):
         *,
         n_components: int = 12,
         informed: bool = True,
+        correction: str = "auto",
         temporal: bool | None = None,
         balance_types: bool = True,
         zscore: bool = False,
@@ -135,6 +149,7 @@ class RAVE(Estimator):
     ) -> None:
         self.n_components = n_components
         self.informed = informed
+        self.correction = correction
         self.temporal = temporal
         self.balance_types = balance_types
         self.zscore = zscore
@@ -171,6 +186,10 @@ class RAVE(Estimator):
     def sessions_(self) -> np.ndarray:
         return np.array(self.assumptions_["sessions"])
 
+    @property
+    def corrections_(self) -> pd.DataFrame:
+        return pd.DataFrame(self.assumptions_.get("reports"), pd.Index(self.sessions_, name="session"))
+
     def fit(self, x: ArrayLike, y: ArrayLike | None = None, *, sessions: ArrayLike) -> Self:
         """Train on the cells of two or more sessions.
 
@@ -182,8 +201,6 @@ class RAVE(Estimator):
         sessions : array-like
             Each cell's session. Names are kept as text.
         """
-        from .network import Cells
-
         self.check_parameters()
         x = self._responses(x)
         names, codes, sizes = np.unique(
@@ -209,13 +226,13 @@ class RAVE(Estimator):
             "reference": int(np.lexsort((-sizes, -np.bincount(codes, known)))[0]),
             "temporal": _is_time_course(x) if self.temporal is None else self.temporal and x.shape[1] > 1,
         }
-        model = self._model({"moments": np.array([x.mean(dtype="float64"), x.std() or 1.0])}, assumptions)
+        model = self._model({"moments": np.array([x.mean(dtype="float64"), x.std() or 1.0])}, assumptions, fitting=True)
         history = model.fit(Cells(x, codes, pd.Index(classes, dtype=object).get_indexer(labels)))
-        _warn_of_unmatched(model)
-        return self._keep(Fit(model.weights, assumptions, history))
+        _warn_of_doubts(model)
+        return self._keep(Fit(model.weights, model.assumptions, history or {"loss": []}))
 
-    def with_session(self, x: ArrayLike, session: Hashable) -> Self:
-        """A copy that also knows a new session, whose cells are `x`. Only its correction is trained, so no other cell moves."""
+    def with_session(self, x: ArrayLike, session: Hashable, y: ArrayLike | None = None) -> Self:
+        """A copy that also knows a new session, with the cells `x` and any of their types `y`. No other cell moves."""
         check_fitted(self)
         x = self._responses(x, self.assumptions_["n_features"])
         if str(session) in self.assumptions_["sessions"] or len(x) < MIN_CELLS:
@@ -225,8 +242,12 @@ class RAVE(Estimator):
             )
         assumptions = self.assumptions_ | {"sessions": [*self.assumptions_["sessions"], str(session)]}
         model, extended = self._model(dict(self.weights_), assumptions), copy.copy(self)
-        model.add_session(len(self.sessions_), x)
-        _warn_of_unmatched(model)
+        model.add_session(
+            len(self.sessions_),
+            x,
+            pd.Index(self.classes_.tolist(), dtype=object).get_indexer(known_labels(y, len(x))[0]),
+        )
+        _warn_of_doubts(model, len(self.sessions_))
         extended.weights_, extended.assumptions_ = model.weights, assumptions
         return extended
 
@@ -245,10 +266,17 @@ class RAVE(Estimator):
             raise ValueError("This model was fitted without labels, so it predicts no types. Fit it with y.")
         return self._apply(x, sessions, "probabilities")
 
-    def predict(self, x: ArrayLike, *, sessions: ArrayLike) -> np.ndarray:
-        """Each cell's likeliest type."""
+    def predict(self, x: ArrayLike, *, sessions: ArrayLike, abstain: bool = False) -> np.ndarray:
+        """Each cell's likeliest type, with all types equally likely beforehand.
+
+        With `abstain`, it is -1, or "" among strings, for a cell that is unlike any type or has none more likely than not.
+        """
+        check_flag("abstain", abstain)
         probabilities = self.predict_proba(x, sessions=sessions)
-        return self.classes_[probabilities.argmax(axis=1)]
+        unsure = abstain & (probabilities.max(axis=1) < LEAST_CONFIDENCE)
+        if abstain and "reports" in self.assumptions_:
+            unsure |= self._apply(x, sessions, "unlike")
+        return with_unknown(self.classes_[probabilities.argmax(axis=1)], unsure)
 
     def fit_transform(self, x: ArrayLike, y: ArrayLike | None = None, *, sessions: ArrayLike) -> np.ndarray:
         """Train, and embed the same cells."""
@@ -277,7 +305,16 @@ class RAVE(Estimator):
             )
         return as_read(self, x)
 
-    def _model(self, weights: Weights, assumptions: Json) -> "AdversarialModel":
+    def _model(
+        self, weights: Weights, assumptions: Json, fitting: bool = False
+    ) -> "AdversarialModel | CautiousAligner":
+        """An informed model of format 1 has no reports, and is the network alone."""
+        if not self.informed or not (fitting or "reports" in assumptions):
+            return self._network(weights, assumptions)
+        matcher = partial(TypeMatcher, free_shares=self.balance_types, seed=self._training().seed)
+        return CautiousAligner(weights, assumptions, self.correction, self.n_components, matcher, self._network)
+
+    def _network(self, weights: Weights, assumptions: Json) -> Any:
         from .corrected import CorrectedAutoencoder
         from .network import Design
         from .published import AdversarialAutoencoder
@@ -297,6 +334,7 @@ class RAVE(Estimator):
 
     def check_parameters(self) -> None:
         super().check_parameters()
+        check_choice("correction", self.correction, CORRECTIONS)
         check_count("n_components", self.n_components)
         check_count("adversary_steps", self.adversary_steps)
         check_sizes("hidden_sizes", self.hidden_sizes)
@@ -312,14 +350,24 @@ def as_read(model: RAVE, x: np.ndarray) -> np.ndarray:
     return zscore_rows(x) if model.zscore else x
 
 
-def _warn_of_unmatched(model: "AdversarialModel") -> None:
+def _warn_of_doubts(model: "AdversarialModel | CautiousAligner", first_session: int = 0) -> None:
     names = model.assumptions["sessions"]
-    if doubtful := [
-        f"{names[code]} ({share:.0%})" for code, share in model.unmatched.items() if share > _MAX_UNMATCHED_SHARE
-    ]:
+    if isinstance(model, CautiousAligner):
+        doubts = {
+            name: report["doubts"]
+            for name, report in list(zip(names, model.assumptions["reports"], strict=True))[first_session:]
+        }
+    else:
+        doubts = {
+            names[code]: f"{share:.0%} of the cells have no counterpart"
+            for code, share in model.unmatched.items()
+            if share > MOST_UNMATCHED
+        }
+    if listed := [f"In {name}, {text}." for name, text in doubts.items() if text]:
         warnings.warn(
-            f"Many cells have no counterpart between the session {names[model.assumptions['reference']]} and "
-            f"{', '.join(doubtful)}. If these hold different kinds of cells, aligning them erases that difference.",
+            f"The match to the session {names[model.assumptions['reference']]} is in doubt. {' '.join(listed[:5])} If the "
+            "sessions hold different kinds of cells, aligning them erases that difference. Label a few (see cells_to_label), "
+            "or predict with abstain=True.",
             AlignmentWarning,
             stacklevel=3,
         )

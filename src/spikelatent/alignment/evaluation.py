@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.spatial.distance import jensenshannon
 from sklearn import metrics
 from sklearn.base import clone
+from sklearn.cluster import KMeans
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.model_selection import ParameterSampler
 
@@ -165,6 +166,34 @@ def before_and_after(
             for name, (features, responses) in versions.items()
         }
     )
+
+
+def cells_to_label(model: RAVE, x: ArrayLike, session: Name, n_cells: int = 20) -> np.ndarray:
+    """The cells of one session whose labels would help most: a typical one from each cluster, the least sure first.
+
+    Parameters
+    ----------
+    model : RAVE
+        Fitted with labels.
+    x : array of shape (cells, features)
+        The session's cells.
+    session : str
+    n_cells : int, default: 20
+
+    Returns
+    -------
+    ndarray of int
+        Rows of `x`. Label them, and fit again.
+    """
+    x = check_array("x", x, ("cells", "features"))
+    doubts = 1 - model.predict_proba(x, sessions=str(session)).max(axis=1)
+    # Clustered as recorded, since a wrong correction would mix the very types that the labels are to tell apart.
+    points = as_read(model, x) / (1 if model.assumptions_["temporal"] else x.std(axis=0) + 1e-9)
+    clusters = KMeans(
+        min(check_count("n_cells", n_cells), len(np.unique(points, axis=0))), n_init=3, random_state=0
+    ).fit(points)
+    order = np.argsort(-np.bincount(clusters.labels_, doubts), kind="stable")
+    return clusters.transform(points).argmin(axis=0)[order]
 
 
 def correct_linearly(x: ArrayLike, sessions: ArrayLike, *, fit_on: np.ndarray | None = None) -> np.ndarray:

@@ -13,7 +13,8 @@ from ..core.model_files import PathLike
 from ..core.spikes import Spikes
 from ..core.types import Json, Labels
 from ..io.intervals import Intervals, read_intervals
-from .estimator import RAVE, zscore_rows
+from .estimator import RAVE, with_unknown, zscore_rows
+from .matching import LEAST_CONFIDENCE
 from .responses import average_trials
 
 _PROTOCOL = ("ms_before", "ms_after", "bin_ms", "smoothing_ms", "normalization")
@@ -206,6 +207,7 @@ class ComputeAlignedResponses(Extension[RAVE]):
         }
         if len(model.classes_):
             arrays["probabilities"] = model.predict_proba(x, sessions=session)
+            arrays["unsure"] = model.predict(x, sessions=session, abstain=True) != model.predict(x, sessions=session)
         return self.pack(arrays, model, classes=model.classes_)
 
     def _get_data(self, outputs: str = "responses") -> np.ndarray:
@@ -225,9 +227,11 @@ class ComputeAlignedResponses(Extension[RAVE]):
             raise ValueError("The model was fitted without labels, so these outputs do not exist. Pass label_property.")
         return self.array("probabilities")
 
-    def get_labels(self) -> np.ndarray:
-        """Each unit's likeliest type."""
-        return np.array(self.details["classes"])[self.get_probabilities().argmax(axis=1)]
+    def get_labels(self, abstain: bool = False) -> np.ndarray:
+        """Each unit's likeliest type; see :meth:`RAVE.predict`."""
+        probabilities = self.get_probabilities()
+        unsure = self.array("unsure") > 0 if "unsure" in self.data else probabilities.max(axis=1) < LEAST_CONFIDENCE
+        return with_unknown(np.array(self.details["classes"])[probabilities.argmax(axis=1)], unsure & abstain)
 
 
 def usable_units(responses: ComputeStimulusResponses, min_quality: float) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Groups of alike cells, which are types where those are known and else clusters; and whether sessions share them."""
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,6 +13,19 @@ _SHRINKAGE = 0.3
 # A cluster has no counterpart when the nearest is further than this share of the cells' mean squared spread, plus the
 # scatter within clusters.
 _UNMATCHED_DISTANCE = 0.3
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Responses with the index of each one's session, and of its type, which is -1 where unknown."""
+
+    responses: np.ndarray
+    sessions: np.ndarray
+    labels: np.ndarray
+
+    def of_session(self, session: int) -> "Cells":
+        own = self.sessions == session
+        return Cells(self.responses[own], self.sessions[own], self.labels[own])
 
 
 def assign_groups(points: np.ndarray, known_points: np.ndarray, known_groups: np.ndarray) -> np.ndarray:

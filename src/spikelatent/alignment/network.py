@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from ..core.training import Descent, export_weights, mlp, resolve_device, restore_network, seeded, train
 from ..core.types import History, Json, Training, Weights
-from .groups import find_groups
+from .groups import Cells, find_groups
 
 BATCH_SIZE = 256
 _VALIDATION_SHARE, _MIN_CELLS_TO_VALIDATE = 0.05, 500
@@ -29,19 +29,6 @@ class Design:
     adversary_steps: int
     adversary_learning_rate: float
     training: Training
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Responses with the index of each one's session, and of its type, which is -1 where unknown."""
-
-    responses: np.ndarray
-    sessions: np.ndarray
-    labels: np.ndarray
-
-    def of_session(self, session: int) -> "Cells":
-        own = self.sessions == session
-        return Cells(self.responses[own], self.sessions[own], self.labels[own])
 
 
 @dataclass(frozen=True)
@@ -131,7 +118,7 @@ class AdversarialModel:
         """Scaled responses."""
         raise NotImplementedError
 
-    def add_session(self, session: int, x: np.ndarray) -> None:
+    def add_session(self, session: int, x: np.ndarray, labels: np.ndarray) -> None:
         """Learn whatever the model keeps for each session."""
 
     def fit(self, cells: Cells) -> History:

@@ -33,6 +33,12 @@ class Alignment:
     units: pd.DataFrame
     scores: pd.DataFrame | None
     model: RAVE
+    confident_labels: pd.Series | None = None
+
+    @property
+    def corrections(self) -> pd.DataFrame:
+        """What was done to each session, why, and any doubts."""
+        return self.model.corrections_
 
 
 def align_sessions(
@@ -71,7 +77,8 @@ def align_sessions(
     Returns
     -------
     Alignment
-        ``embeddings``; corrected ``responses``; predicted ``labels`` and their ``probabilities`` (None without labels);
+        ``embeddings``; corrected ``responses``; predicted ``labels`` and their ``probabilities`` (None without labels),
+        and ``confident_labels``, which abstain where the type is unclear; the ``corrections`` that were chosen;
         the ``inputs``; ``units``, with each one's ``given_label`` and ``role``; the ``model``; and ``scores`` "before",
         with the "linear" baseline, and "after".
     """
@@ -106,6 +113,7 @@ def align_sessions(
         if test.any():
             scores = before_and_after(estimator, *cells, test, expected, seed)
             _warn_of_lost_types(scores)
+            _qualify(scores, estimator)
 
     shares = []
     for name, analyzer in zip(names, analyzers.values(), strict=True):
@@ -134,6 +142,11 @@ def align_sessions(
         units=pd.DataFrame({"given_label": y, "role": roles}, index),
         scores=scores,
         model=estimator,
+        confident_labels=pd.Series(
+            np.concatenate([share.get_labels(abstain=True) for share in shares]), index, name="label"
+        )
+        if labelled
+        else None,
     )
 
 
@@ -145,6 +158,14 @@ def _given_labels(analyzers: Mapping[Name, SortingAnalyzer], name: str | None) -
         raise ValueError(f"No analyzer has the unit property {name!r}. Set it with analyzer.set_sorting_property().")
     sizes = [analyzer.get_num_units() for analyzer in analyzers.values()]
     return np.concatenate([known_labels(column, size)[0] for column, size in zip(columns, sizes, strict=True)])
+
+
+def _qualify(scores: pd.DataFrame, model: RAVE) -> None:
+    """The labelled cells can be told apart perfectly while every other cell is typed wrongly."""
+    if "type_accuracy" in scores.index:
+        scores.loc["labelled_session_accuracy"] = scores.loc["type_accuracy"]
+    if any(report["doubts"] for report in model.assumptions_.get("reports", ())):
+        scores.loc[scores.index.isin(["type_accuracy", "type_ari"]), "after"] = np.nan
 
 
 def _warn_of_lost_types(scores: pd.DataFrame) -> None:

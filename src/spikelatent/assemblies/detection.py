@@ -7,9 +7,19 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.types import Weights
+from .profiles import Profile
 from .templates import Grid, Guess, Search, chance_of, separated_peaks
 
 _OWN_SPIKE_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Found:
+    """Rows of (assembly, time, first bin, last bin); and for each assembly and bin, `strength` and `agreement`."""
+
+    events: np.ndarray
+    strength: np.ndarray
+    agreement: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,12 @@ class Template:
     @property
     def delays(self) -> np.ndarray:
         return self.moments[:, 1] / np.maximum(self.membership, 1e-12)
+
+    @property
+    def profile(self) -> Profile:
+        variances = np.maximum(self.moments[:, 2] / np.maximum(self.membership, 1e-12) - self.delays**2, 0)
+        amounts = self.settings[1] * self.membership * (self.membership >= 0.5)
+        return Profile(amounts, self.delays, np.sqrt(variances + max(self.settings[0], 0.1) ** 2))
 
     @property
     def reach(self) -> int:

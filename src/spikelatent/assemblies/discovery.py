@@ -9,7 +9,6 @@ from .templates import MIN_EVIDENCE, Guess, Search, separated_peaks
 _GROUP_SIZE = 8
 _SPLIT_GAIN = 1.2
 _NOWHERE = np.empty(0, "int64")
-N_SURROGATE_STARTS = 24
 
 
 def from_clusters(search: Search, windows: Windows, outputs: np.ndarray, labels: np.ndarray) -> list[Guess]:
@@ -41,9 +40,11 @@ def choose(
     raster: Raster, window_bins: int, guesses: list[Guess], n_assemblies: int, n_restarts: int, rng: np.random.Generator
 ) -> list[Guess]:
     """Take the refined guess with most evidence, explain its spikes, and judge the others on what is left; and so on."""
-    search, chosen = Search(raster, window_bins), list[Guess]()
+    search, chosen, n_barren = Search(raster, window_bins), list[Guess](), 0
     while len(chosen) < n_assemblies:
-        guesses = guesses + [search.refine(guess, rng) for guess in from_activity(search, n_restarts, rng)]
+        for start in from_activity(search, n_restarts, rng):
+            bar = max([MIN_EVIDENCE, *(guess.evidence / 2 for guess in guesses)])
+            guesses = [*guesses, search.refine(start, rng, bar)]
         if not (guesses := [guess for guess in guesses if guess.evidence > MIN_EVIDENCE]):
             break
         best = max(guesses, key=lambda guess: guess.evidence)
@@ -55,17 +56,19 @@ def choose(
         ):
             other, best = sorted(parts, key=lambda guess: guess.evidence)
             guesses.append(other)
+        # One whose template would find none of its own events must not take a true assembly's place, or its spikes.
+        if not search.has_events(best):
+            if (n_barren := n_barren + 1) > n_assemblies:
+                break
+            continue
         chosen.append(best)
         search.explain_all(best)
         guesses = [search.judged(guess) for guess in guesses]
     return chosen
 
 
-def surrogate_evidence(raster: Raster, window_bins: int, seed: int) -> float:
-    """The most evidence that the search reaches when each unit keeps its intervals and nothing else."""
+def surrogate_evidence(raster: Raster, window_bins: int, n_restarts: int, seed: int) -> float:
+    """The evidence of the first assembly that the same search finds under the null."""
     rng = np.random.default_rng(seed)
-    search = Search(raster.surrogate(rng), window_bins)
-    return max(
-        (search.refine(guess, rng).evidence for guess in from_activity(search, N_SURROGATE_STARTS, rng)),
-        default=-np.inf,
-    )
+    found = choose(raster.shifted(window_bins, rng), window_bins, [], 1, n_restarts, rng)
+    return found[0].evidence if found else -np.inf

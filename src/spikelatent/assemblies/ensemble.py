@@ -10,7 +10,9 @@ from joblib import delayed
 from ..core.progress import in_parallel
 from ..core.types import History, Training, Weights
 from . import discovery
-from .detection import stored_templates
+from .detection import Found, find_events, load_templates, stored_templates
+from .order import order_p_value
+from .profiles import Profile
 from .raster import Raster, Windows
 from .templates import Guess, Search
 
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
     from .network import ClusteringNetwork
 
 BACKGROUND_CLUSTERS = 3
-_HIDDEN_SIZE = 10
+_HIDDEN_SIZE, _STARTS_WITHOUT_RESTARTS = 10, 24
 Result = TypeVar("Result")
 
 
@@ -77,6 +79,28 @@ class Ensemble:
         """The (assemblies, bins) share of networks that see an event; and the events' times, if the networks settle them."""
         raise NotImplementedError
 
+    def profiles(self, weights: Weights) -> list[Profile]:
+        return [template.profile for template in load_templates(weights)[0]]
+
+    def memberships(self, weights: Weights) -> np.ndarray:
+        return weights["unit_moments"][:, 0, :, 0]
+
+    def summary(self, weights: Weights) -> dict[str, np.ndarray]:
+        jitters, chances, _ = weights["settings"][0].T
+        scales = {
+            "scale_bins": np.ones(len(jitters)),
+            "window_bins": np.full(len(jitters), float(self.design.window_bins)),
+        }
+        return {"jitter_bins": jitters, "participation": chances} | scales
+
+    def detect(self, raster: Raster, weights: Weights) -> Found:
+        search, templates = Search(raster, self.design.window_bins), load_templates(weights)[0]
+        strength = np.array([template.strength(search) for template in templates], "float32").reshape(-1, raster.n_bins)
+        agreement, given = self.agreement(search, weights)
+        return Found(
+            np.array(find_events(search, templates, strength, given), "int64").reshape(-1, 4), strength, agreement
+        )
+
     def _over_networks(
         self, job: Callable[[Design, Windows], Result], raster: Raster, rng: np.random.Generator
     ) -> list[Result]:
@@ -99,14 +123,24 @@ class Ensemble:
         design, p_values = self.design, np.full(len(guesses), np.nan)
         if guesses and design.n_surrogates:
             jobs = (
-                delayed(discovery.surrogate_evidence)(raster, design.window_bins, seed)
+                delayed(discovery.surrogate_evidence)(
+                    raster, design.window_bins, design.n_restarts or _STARTS_WITHOUT_RESTARTS, seed
+                )
                 for seed in rng.integers(2**31, size=design.n_surrogates)
             )
             null = np.array(list(in_parallel(jobs, design.n_jobs, "test surrogates", design.n_surrogates)))
             p_values = np.array([(1 + np.sum(null >= guess.evidence)) / (1 + len(null)) for guess in guesses])
+            # A later guess had more searches behind it than a surrogate has, so it stands only if the first one does.
+            p_values = np.maximum(p_values, p_values[0] if design.n_networks == 0 else 0)
         kept = np.flatnonzero(~(p_values > design.alpha))
         guesses = [guesses[index] for index in kept]
         weights = stored_templates(Search(raster, design.window_bins), guesses, of_networks)
+        weights["order_p_values"] = np.array(
+            [
+                order_p_value(raster, profile, len(guess.times), len(guesses), rng) if design.n_surrogates else np.nan
+                for profile, guess in zip(self.profiles(weights), guesses, strict=True)
+            ]
+        )
         return weights | {"p_values": p_values[kept], "evidence": np.array([guess.evidence for guess in guesses])}, kept
 
 

@@ -1,6 +1,7 @@
 """The user-facing detector."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,17 +12,30 @@ from ..core.checks import check_bins, check_choice, check_count, check_flag, che
 from ..core.estimator import UnitEstimator, check_fitted, check_same_units
 from ..core.types import Fit
 from .agreement import AgreeingNetworks
-from .detection import find_events, load_templates
+from .correlations import N_LAGS
 from .ensemble import Design, Ensemble
 from .matching import RefinedTemplates
-from .raster import Counts, Raster
-from .templates import MIN_EVENTS, Search
+from .profiles import Trains
+from .raster import Counts, Raster, SpikeTimes
+from .replay import Event, Replay
+from .scales import LONGEST_STEP_MS, ScaleSearch
+from .templates import MIN_EVENTS
 
 if TYPE_CHECKING:
     from .network import ClusteringNetwork
 
 MIN_WINDOW_BINS, MAX_WINDOW_BINS = 4, 2000
+DEFAULT_BIN_MS = 50.0
 _FEW_WINDOWS = 15
+
+
+def check_speeds(speeds: Sequence[float], reverse: bool) -> list[float]:
+    """With the backward ones as negative."""
+    check_flag("reverse", reverse)
+    forwards = [float(check_number("speeds", speed, at_least=0.05, at_most=100)) for speed in np.ravel(speeds).tolist()]
+    if not forwards:
+        raise ValueError("speeds is empty. Give at least one, such as (1, 2, 5, 10).")
+    return forwards + [-speed for speed in forwards if reverse]
 
 
 def _spike_network() -> "type[ClusteringNetwork]":
@@ -51,15 +65,15 @@ class Detection:
 class AssemblyDetector(UnitEstimator):
     """Find patterns of spikes that repeat, and test them against surrogates.
 
-    An ensemble of graph networks clusters the windows of a raster. Their clusters are then refined into templates, in
-    which each member unit has a delay.
+    An assembly is a template in which each member unit has a delay. The paper's graph networks can propose them.
 
     Parameters
     ----------
     n_assemblies : int, default: 5
         An upper bound. The networks get three more clusters, for the background.
-    window_bins : int, default: 200
-        About twice the length of the longest pattern; from 4 to 2,000.
+    window_bins : int or "auto", default: 200
+        About twice the length of the longest pattern; from 4 to 2,000. "auto" searches from one bin to patterns of about
+        ten seconds, and gives each assembly its own scale.
     step_bins, decay_bins : optional
         The step between the networks' windows, and the time constant of their edges. By default both follow the window.
     network : {"spikes", "windows"}, default: "spikes"
@@ -69,10 +83,10 @@ class AssemblyDetector(UnitEstimator):
         Of each network.
     refine : bool, default: True
         False takes events straight from the ensemble's agreement, as the paper does.
-    n_networks : int, default: 5
-        Networks in the ensemble. With 0, the refinement runs alone.
+    n_networks : int, optional
+        Networks in the ensemble. By default none, or 5 if another setting needs them.
     n_restarts : int, default: 12
-        Further proposals for each assembly, from the busiest windows that are still unexplained.
+        Proposals for each assembly, from the busiest windows that are still unexplained.
     min_consistency : float, optional
         The share of networks that must agree on an event; by default 0.9 without `refine`, and 0 with it.
     n_surrogates : int, default: 49
@@ -91,9 +105,11 @@ class AssemblyDetector(UnitEstimator):
     Attributes
     ----------
     assemblies_ : DataFrame
-        Each assembly's ``p_value``, log ``evidence``, ``n_units``, ``jitter_bins`` and ``participation``.
+        Each assembly's ``p_value`` (its units fire together) and ``order_p_value`` (in a fixed order); its log
+        ``evidence``, ``n_units``, ``jitter_bins`` and ``participation``; and its ``scale_bins`` and ``window_bins``.
     members_ : DataFrame
-        The member units of each assembly in order, with their ``delay_bins`` and ``membership`` probability.
+        The member units of each assembly in order, with their ``membership`` probability and ``delay_bins``, which is NaN
+        where the order is not significant.
     history_, weights_, assumptions_ : dict
 
     See Also
@@ -108,7 +124,7 @@ class AssemblyDetector(UnitEstimator):
     --------
     >>> import spikelatent as sl
     >>> planted = sl.simulate_sequences((100, 4000), n_sequences=1, n_members=60, seed=0)
-    >>> detector = sl.AssemblyDetector(n_networks=1, n_surrogates=19, random_state=0).fit(planted.counts)
+    >>> detector = sl.AssemblyDetector(n_surrogates=19, random_state=0).fit(planted.counts)
     >>> len(detector.assemblies_), len(detector.predict(planted.counts)) == len(planted.events)
     (1, True)
     """
@@ -117,13 +133,13 @@ class AssemblyDetector(UnitEstimator):
         self,
         *,
         n_assemblies: int = 5,
-        window_bins: int = 200,
+        window_bins: int | str = 200,
         step_bins: int | None = None,
         decay_bins: float | None = None,
         network: str = "spikes",
         n_layers: int = 3,
         refine: bool = True,
-        n_networks: int = 5,
+        n_networks: int | None = None,
         n_restarts: int = 12,
         min_consistency: float | None = None,
         n_surrogates: int = 49,
@@ -183,17 +199,18 @@ class AssemblyDetector(UnitEstimator):
             Only whether a bin holds a spike is used, so choose bins in which a unit rarely fires twice.
         y : ignored
         bin_ms, unit_ids : optional
-            Stored, so that analyzers are later binned alike and checked for the same units.
+            By default bins are taken for 50 ms. Stored, so that analyzers are later binned alike and
+            checked for the same units.
         """
         self.check_parameters()
-        raster = self._raster(counts)
-        if raster.lengths.sum() < MIN_EVENTS * self.window_bins:
+        raster = self._raster(counts, bin_ms)
+        if raster.lengths.sum() < MIN_EVENTS * self._window_bins:
             raise ValueError(
                 f"The recording has {raster.lengths.sum()} bins, and needs at least {MIN_EVENTS} windows of "
-                f"{self.window_bins}. Shorten the window."
+                f"{self._window_bins}. Shorten the window."
             )
-        weights, history = self._model().fit(raster)
-        if len(weights["p_values"]) == 0 and (n_windows := raster.lengths.sum() // self.window_bins) < _FEW_WINDOWS:
+        weights, history = self._model(bin_ms).fit(raster)
+        if len(weights["p_values"]) == 0 and (n_windows := raster.lengths.sum() // self._window_bins) < _FEW_WINDOWS:
             warnings.warn(f"No assembly was found in only {n_windows} windows. Try a shorter window.", stacklevel=2)
         return self._keep(Fit(weights, {"n_units": raster.n_units, "unit_ids": unit_ids, "bin_ms": bin_ms}, history))
 
@@ -215,14 +232,10 @@ class AssemblyDetector(UnitEstimator):
     def detect(self, counts: Counts) -> Detection:
         """Events, strengths and the ensemble's agreement, in one pass."""
         check_fitted(self)
-        raster = self._raster(counts)
+        raster = self._raster(counts, self.assumptions_["bin_ms"])
         check_same_units(raster.n_units, None, self.assumptions_)
-        search, templates = Search(raster, self.window_bins), load_templates(self.weights_)[0]
-        strength = np.array([template.strength(search) for template in templates], "float32").reshape(-1, raster.n_bins)
-        agreement, given = self._model().agreement(search, self.weights_)
-        assemblies, times, first, last = (
-            np.array(find_events(search, templates, strength, given), "int64").reshape(-1, 4).T
-        )
+        found = self._model().detect(raster, self.weights_)
+        strength, agreement, (assemblies, times, first, last) = found.strength, found.agreement, found.events.T
         segments = raster.segment_of((first + last) // 2)
         events = pd.DataFrame(
             {
@@ -239,44 +252,128 @@ class AssemblyDetector(UnitEstimator):
         spans = [slice(start, start + length) for start, length in zip(raster.starts, raster.lengths, strict=True)]
         return Detection(events, [strength[:, span].T for span in spans], [agreement[:, span].T for span in spans])
 
+    def replay(
+        self, spikes: Counts | SpikeTimes, speeds: Sequence[float] = (1.0,), reverse: bool = False
+    ) -> pd.DataFrame:
+        """Events at other speeds or backwards, each tested on these data.
+
+        Parameters
+        ----------
+        spikes : counts, as for :meth:`fit`
+            Fast replay needs finer times than these bins have; :func:`compute_cell_assemblies` uses the exact ones.
+        speeds : sequence of float, default: (1.0,)
+            How many times faster than in the training data.
+        reverse : bool, default: False
+            Also search backwards, for the assemblies that have an order.
+
+        Returns
+        -------
+        DataFrame
+            As from :meth:`predict`, with ``speed``, which is negative when backwards, and ``p_value``.
+        """
+        raster, search = self._replay(spikes, check_speeds(speeds, reverse))
+        found, rng = search.find(), np.random.default_rng(0)
+        events = pd.DataFrame([vars(event) for event in found], columns=list(Event.__annotations__), dtype="float64")
+        segments = raster.segment_of((events["first"] + events["last"]).to_numpy() / 2)
+        resolution = spikes.resolution if isinstance(spikes, SpikeTimes) else 1
+        columns = {
+            "segment_index": segments,
+            "start_bin": (events["first"] - raster.starts[segments]).clip(lower=0),
+            "stop_bin": np.minimum(events["last"] + resolution - raster.starts[segments], raster.lengths[segments]),
+            "assembly": events["assembly"].astype("int64"),
+            "consistency": 1.0,
+            "speed": events["speed"],
+            "p_value": np.array([search.p_value(event, rng) for event in found], "float64"),
+        }
+        return pd.DataFrame(columns).sort_values(["segment_index", "start_bin", "assembly"], ignore_index=True)
+
+    def event_p_values(self, counts: Counts, events: pd.DataFrame) -> np.ndarray:
+        """For events that :meth:`predict` found in new data, the test that :meth:`replay` makes."""
+        raster, search = self._replay(counts, [1.0])
+        bounds, rng = (
+            events[["start_bin", "stop_bin"]].to_numpy() + raster.starts[events["segment_index"], None],
+            np.random.default_rng(0),
+        )
+        tested = (
+            Event(assembly, 1.0, first, first, stop - 1)
+            for assembly, (first, stop) in zip(events["assembly"], bounds, strict=True)
+        )
+        return np.array([search.p_value(event, rng) for event in tested])
+
+    def _replay(self, spikes: Counts | SpikeTimes, speeds: list[float]) -> tuple[Raster, Replay]:
+        check_fitted(self)
+        profiles = self._model().profiles(self.weights_)
+        gap = int(max((profile.length for profile in profiles), default=0) * 2 / min(map(abs, speeds))) + 1
+        if isinstance(spikes, SpikeTimes):
+            raster, resolution = spikes.raster(gap), spikes.resolution
+        else:
+            raster, resolution = Raster.from_counts(spikes, gap), 1.0
+        check_same_units(raster.n_units, None, self.assumptions_)
+        finest = min((max(profile.width / max(map(abs, speeds)), resolution / 2) for profile in profiles), default=1)
+        check_memory(50 * raster.n_bins / finest, "Searching for replay", "Leave out the highest speeds.")
+        rates = (np.bincount(raster.units, minlength=raster.n_units) + 1) / raster.lengths.sum()
+        trains = Trains(raster.bins * 1.0, raster.units, np.ones(len(raster.bins)), rates, raster.n_bins)
+        return raster, Replay(trains, profiles, self._has_order, speeds, resolution)
+
+    @property
+    def _order_p_values(self) -> np.ndarray:
+        """Models of format 1 have none."""
+        return self.weights_.get("order_p_values", np.full(len(self.weights_["p_values"]), np.nan))
+
+    @property
+    def _has_order(self) -> np.ndarray:
+        return ~(self._order_p_values > self.alpha)
+
     @property
     def assemblies_(self) -> pd.DataFrame:
-        templates = load_templates(self.weights_)[0]
+        model = self._model()
+        columns = {
+            "p_value": self.weights_["p_values"],
+            "evidence": self.weights_["evidence"],
+            "n_units": np.sum(model.memberships(self.weights_) >= 0.5, axis=0),
+        }
         return pd.DataFrame(
-            {
-                "p_value": self.weights_["p_values"],
-                "evidence": self.weights_["evidence"],
-                "n_units": [np.sum(template.membership >= 0.5) for template in templates],
-                "jitter_bins": self.weights_["settings"][0, :, 0],
-                "participation": self.weights_["settings"][0, :, 1],
-            }
+            columns | model.summary(self.weights_) | {"order_p_value": self._order_p_values}
         ).rename_axis("assembly")
 
     @property
     def members_(self) -> pd.DataFrame:
-        moments = self.weights_["unit_moments"][:, 0]
-        units, assemblies = np.nonzero(moments[..., 0] >= 0.5)
-        membership, first_moments = moments[units, assemblies, :2].T
+        model = self._model()
+        memberships = model.memberships(self.weights_)
+        units, assemblies = np.nonzero(memberships >= 0.5)
+        delays = np.reshape([profile.delays for profile in model.profiles(self.weights_)], memberships.T.shape)
         table = pd.DataFrame(
             {
                 "assembly": assemblies,
                 "unit_index": units,
-                "delay_bins": first_moments / membership,
-                "membership": membership,
+                "delay_bins": np.where(self._has_order[assemblies], delays[assemblies, units], np.nan),
+                "membership": memberships[units, assemblies],
             }
         )
         table["delay_bins"] -= table.groupby("assembly")["delay_bins"].transform("min")
         return table.sort_values(["assembly", "delay_bins"], ignore_index=True)
 
     @property
+    def _window_bins(self) -> int:
+        """For "auto", the shortest."""
+        return 2 * N_LAGS if isinstance(self.window_bins, str) else self.window_bins
+
+    @property
+    def _n_networks(self) -> int:
+        """Any setting that makes sense only with networks asks for them."""
+        needed = not self.refine or self.n_restarts == 0 or self.network != "spikes" or bool(self.min_consistency)
+        return 5 * needed if self.n_networks is None else self.n_networks
+
+    @property
     def _min_consistency(self) -> float:
         return (0.0 if self.refine else 0.9) if self.min_consistency is None else self.min_consistency
 
-    def _raster(self, counts: Counts) -> Raster:
-        raster = Raster.from_counts(counts, gap=self.window_bins)
+    def _raster(self, counts: Counts, bin_ms: float | None) -> Raster:
+        longest_step = int(LONGEST_STEP_MS / (bin_ms or DEFAULT_BIN_MS)) + 1 if self.window_bins == "auto" else 1
+        raster = Raster.from_counts(counts, gap=self._window_bins * longest_step)
         check_bins(raster.lengths.sum(), "The recording")
         n_bytes = raster.n_bins * (40 + 24 * self.n_assemblies) + raster.n_units * (
-            50 * raster.n_units + 24 * self.n_assemblies * self.window_bins
+            (120 if self.window_bins == "auto" else 50) * raster.n_units + 24 * self.n_assemblies * self._window_bins
         )
         check_memory(
             n_bytes,
@@ -285,15 +382,15 @@ class AssemblyDetector(UnitEstimator):
         )
         return raster
 
-    def _model(self) -> Ensemble:
+    def _model(self, bin_ms: float | None = None) -> Ensemble | ScaleSearch:
         design = Design(
             self.n_assemblies,
-            self.window_bins,
+            self._window_bins,
             self.step_bins,
             self.decay_bins,
             _NETWORKS[self.network],
             self.n_layers,
-            self.n_networks,
+            self._n_networks,
             self.n_restarts,
             self._min_consistency,
             self.n_surrogates,
@@ -301,25 +398,32 @@ class AssemblyDetector(UnitEstimator):
             self.n_jobs,
             self._training(),
         )
+        if self.window_bins == "auto":
+            return ScaleSearch(design, bin_ms or DEFAULT_BIN_MS)
         return RefinedTemplates(design) if self.refine else AgreeingNetworks(design)
 
     def check_parameters(self) -> None:
         super().check_parameters()
         check_number("n_assemblies", check_count("n_assemblies", self.n_assemblies), at_most=100)
-        check_number(
-            "window_bins",
-            check_count("window_bins", self.window_bins, at_least=MIN_WINDOW_BINS),
-            at_most=MAX_WINDOW_BINS,
-        )
+        if self.window_bins != "auto":
+            check_number(
+                "window_bins",
+                check_count("window_bins", self.window_bins, at_least=MIN_WINDOW_BINS),
+                at_most=MAX_WINDOW_BINS,
+            )
+        elif self._n_networks:
+            raise ValueError(
+                'The graph networks need one window. Give its length in place of "auto", or leave them out.'
+            )
         if self.step_bins is not None:
-            check_number("step_bins", check_count("step_bins", self.step_bins), at_most=self.window_bins)
+            check_number("step_bins", check_count("step_bins", self.step_bins), at_most=self._window_bins)
         if self.decay_bins is not None:
             check_number("decay_bins", self.decay_bins, above=0, at_most=MAX_WINDOW_BINS)
         check_choice("network", self.network, _NETWORKS)
         check_count("n_layers", self.n_layers)
         check_flag("refine", self.refine)
-        check_count("n_networks", self.n_networks, at_least=0 if self.refine else 1)
-        check_count("n_restarts", self.n_restarts, at_least=0 if self.n_networks else 1)
+        check_count("n_networks", self._n_networks, at_least=0 if self.refine else 1)
+        check_count("n_restarts", self.n_restarts, at_least=0 if self._n_networks else 1)
         check_number("min_consistency", self._min_consistency, at_least=0, at_most=1)
         check_number("alpha", self.alpha, above=0, at_most=1)
         if 0 < check_count("n_surrogates", self.n_surrogates, at_least=0) < 1 / self.alpha - 1 - 1e-9:

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from typing import Self, TypeAlias
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
+from scipy import ndimage, sparse
 
 from ..core.checks import check_array
 
+_BLOCK_WINDOWS = 10
 Counts: TypeAlias = np.ndarray | sparse.sparray | Sequence[np.ndarray | sparse.sparray]
 
 
@@ -58,6 +60,34 @@ class Raster:
     def segment_of(self, bins: np.ndarray) -> np.ndarray:
         return np.maximum(np.searchsorted(self.starts, bins, side="right") - 1, 0)
 
+    def shifted(self, window_bins: int, rng: np.random.Generator) -> Self:
+        """The null: each unit's spikes go round by a random amount within blocks of about ten windows.
+
+        That keeps its bursts, and its rate from block to block. The turn is made on a clock that runs with the population's
+        rate, smoothed over an eighth of a window, so that this rate stays as it was.
+        """
+        moved, step = np.empty(len(self.bins), "int64"), max(window_bins // 32, 1)
+        for start, length in zip(self.starts, self.lengths, strict=True):
+            own = slice(*np.searchsorted(self.bins, [start, start + length]))
+            bins, edges = self.bins[own] - start, np.r_[np.arange(0, length, step), length]
+            rate = np.bincount(bins // step, minlength=len(edges) - 1) / np.diff(edges)
+            rate = ndimage.gaussian_filter1d(rate, window_bins / 8 / step) + 0.02 * rate.mean() + 1e-12
+            clock = np.r_[0, np.cumsum(rate * np.diff(edges))]
+            n_blocks = max(round(length / (_BLOCK_WINDOWS * window_bins)), 1)
+            bounds = np.interp(np.linspace(0, length, n_blocks + 1), edges, clock)
+            blocks, times = bins * n_blocks // length, np.interp(bins + 0.5, edges, clock)
+            # Numbered apart, since a table of all blocks and units can be far larger than the raster.
+            trains = pd.factorize(blocks * self.n_units + self.units[own])[0]
+            sizes, turns = np.diff(bounds)[blocks], rng.random(trains.max(initial=0) + 1)[trains]
+            times = bounds[blocks] + (times - bounds[blocks] + turns * sizes) % sizes
+            moved[own] = start + np.minimum(np.interp(times, clock, edges).astype("int64"), length - 1)
+        cells = np.sort(moved * self.n_units + self.units)
+        bins, units = np.divmod(cells[np.diff(cells, prepend=-1) > 0], self.n_units)
+        return dataclasses.replace(self, bins=bins, units=units)
+
+    def with_spikes(self, kept: np.ndarray) -> Self:
+        return dataclasses.replace(self, bins=self.bins[kept], units=self.units[kept])
+
     def surrogate(self, rng: np.random.Generator) -> Self:
         """Each unit's own intervals in random order, from a random start, going round the end of the segment."""
         segments = self.segment_of(self.bins)
@@ -84,6 +114,23 @@ class Raster:
         by_chance = 2 * reach * counts**2 / self.lengths.sum()
         excess = np.clip(1 - by_chance / np.maximum(np.bincount(self.units, near, self.n_units), 1e-9), 0, 1)
         return 1 / (1 + excess[self.units] * near)
+
+
+@dataclasses.dataclass(frozen=True)
+class SpikeTimes:
+    """For each segment, exact times in bins and their units. `resolution` is that of the times, in bins."""
+
+    times: list[np.ndarray]
+    units: list[np.ndarray]
+    lengths: np.ndarray
+    n_units: int
+    resolution: float
+
+    def raster(self, gap: int) -> Raster:
+        """One whose bins are not whole."""
+        starts = np.cumsum(self.lengths + gap) - self.lengths - gap
+        bins = np.concatenate([times + start for times, start in zip(self.times, starts, strict=True)])
+        return Raster(bins, np.concatenate(self.units).astype("int64"), self.n_units, starts, self.lengths)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,7 +19,7 @@ MIN_EVIDENCE = -5.0
 _CHANCES = np.array([0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])
 _SMALLEST_JITTER, _JITTER_RATIO = 0.6, 1.5
 _LARGE = 1e100
-_N_ROUNDS, _N_FORCED_ROUNDS, _N_ROUNDS_OF_GRACE, _FORCED_EVENTS = 24, 10, 14, 6
+_N_ROUNDS, _N_FORCED_ROUNDS, _N_ROUNDS_OF_GRACE, _FORCED_EVENTS = 24, 10, 10, 6
 
 
 @dataclass(frozen=True)
@@ -104,8 +104,11 @@ class Search:
         """The log likelihood ratio at which one more event raises the evidence."""
         return float(np.log(2 * self.raster.lengths.sum() / self.jitters[guess.jitter] / (len(guess.times) + 1)))
 
-    def refine(self, guess: Guess, rng: np.random.Generator) -> Guess:
-        """The best guess met while, again and again, a few events are dropped and the others look for their like."""
+    def refine(self, guess: Guess, rng: np.random.Generator, bar: float = MIN_EVIDENCE) -> Guess:
+        """The best guess met while, again and again, a few events are dropped and the others look for their like.
+
+        It gives up on one that is slow to reach the evidence `bar`.
+        """
         best = replace(guess, evidence=-np.inf)
         for round_ in range(_N_ROUNDS):
             grid, n_events = self.grids[guess.jitter], len(guess.times)
@@ -122,7 +125,7 @@ class Search:
             guess = self._tuned(replace(guess, times=np.r_[kept.times, found[:n_found] * grid.step]), round_)
             if guess.evidence > best.evidence and len(guess.times) >= MIN_EVENTS:
                 best = guess
-            if round_ >= _N_ROUNDS_OF_GRACE and best.evidence < MIN_EVIDENCE:
+            if round_ >= _N_ROUNDS_OF_GRACE + 4 * (bar <= MIN_EVIDENCE) and best.evidence < bar:
                 break
         return best
 
@@ -155,6 +158,9 @@ class Search:
         for round_ in range(2 * len(_CHANCES)):
             parts = [self._tuned(part, round_) for part in parts]
         return parts
+
+    def has_events(self, guess: Guess) -> bool:
+        return bool(self.scan(*self._filter_of(guess), self.grids[guess.jitter]).max() > self.threshold(guess))
 
     def judged(self, guess: Guess) -> Guess:
         return replace(guess, evidence=self.posterior(guess)[1])

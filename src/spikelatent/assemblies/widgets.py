@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 
+from ..core.checks import check_count
 from ..core.extension import require_extension
 from ..core.spikes import Spikes
 from ..core.widgets import Widget
@@ -17,12 +18,15 @@ _SHOWN_WINDOWS = 20
 def _limits(
     extension: ComputeCellAssemblies, time_range_s: tuple[float, float] | None, segment_index: int
 ) -> tuple[float, float]:
-    duration_s = extension.details["segment_bins"][segment_index] * extension.params["bin_ms"] / 1000
-    return time_range_s or (0.0, min(duration_s, _SHOWN_WINDOWS * extension.params["window_s"]))
+    duration_s = extension.details["segment_bins"][segment_index] * extension.trace_bin_s
+    return time_range_s or (
+        0.0,
+        float(np.fmin(duration_s, _SHOWN_WINDOWS * extension.get_assemblies()["window_s"].max())),
+    )
 
 
 class CellAssembliesWidget(Widget):
-    """Plot the raster with each assembly's units in order, and its events as boxes. Other units are grey.
+    """Plot the raster with each assembly's units, in order where it has one, and its events as boxes. Other units are grey.
 
     Parameters
     ----------
@@ -71,7 +75,7 @@ class CellAssembliesWidget(Widget):
             self.ax.scatter(own["time"], own["row"], s=3, color=color, linewidth=0, rasterized=True)
             boxes = list(zip(times["start_s"], times["stop_s"] - times["start_s"], strict=True))
             self.ax.broken_barh(boxes, (block.index[0] - 0.5, len(block)), color=color, alpha=0.15)
-        self.ax.set(xlim=limits, ylim=(len(rows), -1), xlabel="time (s)", ylabel="unit, by assembly and delay")
+        self.ax.set(xlim=limits, ylim=(len(rows), -1), xlabel="time (s)", ylabel="unit, by assembly and any order")
 
 
 class AssemblyAgreementWidget(Widget):
@@ -107,5 +111,51 @@ class AssemblyAgreementWidget(Widget):
             ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
+class ReplayWidget(Widget):
+    """Plot the most significant events that a model found, each as the spikes of the members in their trained order.
+
+    Parameters
+    ----------
+    analyzer : SortingAnalyzer
+        With ``cell_assemblies`` computed from a ``model``.
+    n_events : int, default: 4
+    **backend_kwargs
+    """
+
+    panel_inches = (2.6, 2.4)
+
+    def __init__(self, analyzer: SortingAnalyzer, n_events: int = 4, **backend_kwargs: Any) -> None:
+        extension, spikes = require_extension(analyzer, "cell_assemblies"), Spikes.from_analyzer(analyzer)
+        events = (
+            extension.get_events()
+            .reindex(columns=["segment_index", "start_s", "stop_s", "assembly", "speed", "p_value"])
+            .dropna()
+            .nsmallest(check_count("n_events", n_events), "p_value")
+        )
+        if events.empty:
+            raise ValueError("There are no tested events. Compute cell_assemblies with model=, and speeds= for replay.")
+        members, panels = extension.get_model().members_, []
+        for event in events.itertuples():
+            own = members[members["assembly"] == event.assembly]
+            times, margin = spikes.times_s[event.segment_index], (event.stop_s - event.start_s) / 4
+            near = slice(*np.searchsorted(times, [event.start_s - margin, event.stop_s + margin]))
+            rows = pd.Index(own["unit_index"]).get_indexer(spikes.rows[event.segment_index][near])
+            way = "in no order" if own["delay_bins"].isna().all() else "backwards" if event.speed < 0 else "forwards"
+            title = (
+                f"assembly {event.assembly} at {event.start_s:.1f} s\n"
+                f"{abs(event.speed):g} times, {way}, p = {event.p_value:.2g}"
+            )
+            panels.append((1000 * (times[near][rows >= 0] - event.start_s), rows[rows >= 0], len(own), title))
+        self.n_panels = len(panels)
+        super().__init__({"panels": panels}, **backend_kwargs)
+
+    def draw(self, panels: list[tuple[np.ndarray, np.ndarray, int, str]]) -> None:
+        for ax, (times_ms, rows, n_members, title) in zip(self.axes.flat, panels, strict=False):
+            ax.scatter(times_ms, rows, marker="|", color="black")
+            ax.set(ylim=(n_members, -1), yticks=[], xlabel="time (ms)", ylabel="member")
+            ax.set_title(title, fontsize="small")
+
+
+plot_replay = ReplayWidget
 plot_cell_assemblies = CellAssembliesWidget
 plot_assembly_agreement = AssemblyAgreementWidget

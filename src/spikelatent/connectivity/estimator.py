@@ -11,8 +11,10 @@ from ..core.checks import check_array, check_choice, check_count, check_flag
 from ..core.estimator import UnitEstimator, check_fitted, check_same_units
 from ..core.types import Fit, Json
 from .graphs import Graphs
+from .smoothing import SmoothedFactors
 
 if TYPE_CHECKING:
+    from .fitting import FittedNetwork
     from .network import Design, GraphModel
 
 # With max_epochs=None, training sees about this many windows in all, within these bounds on the epochs.
@@ -40,12 +42,19 @@ def _checked(graphs: Graphs | Sequence[Graphs] | ArrayLike) -> Graphs:
 
 
 class TAVRNN(UnitEstimator):
-    """Embed each unit in each of a sequence of connectivity graphs, with a variational graph RNN and temporal attention.
+    """Embed each unit in each of a sequence of connectivity graphs.
+
+    The default averages the graphs over time and takes their leading axes; held-out windows choose how far, and how many.
 
     Parameters
     ----------
     n_components : int, default: 8
-        Size of a unit's embedding.
+        Size of a unit's embedding. The default leaves the dimensions that carry no signal at zero.
+    causal : bool, default: True
+        False lets a window draw on later ones too, which is more accurate. The networks cannot.
+    network : bool, optional
+        Use a recurrent graph network: a Kalman factor model or, without `weighted`, the paper's. By default, only if one
+        of its settings is changed, which are all from `hidden_size` to `global_node` but `use_rates`.
     hidden_size : int, default: 32
     weighted : bool, default: True
         Read and reconstruct the weights of all pairs. False is the paper's model, on the thresholded edges.
@@ -60,7 +69,7 @@ class TAVRNN(UnitEstimator):
     global_node : bool, default: True
         Whether a node joined to all units carries the population's state. Without it, that is the mean of the units.
     max_epochs : int, optional
-        By default from 120 for a short sequence down to 3 for a long one.
+        By default from 120 for a short sequence down to 3 for a long one. With 0, nothing is fitted to the data.
     learning_rate : float, default: 0.02
     patience : int or None, default: 20
         Stop after this many epochs without a better loss on every fifth window. The weighted model needs 50 windows.
@@ -94,6 +103,8 @@ class TAVRNN(UnitEstimator):
         *,
         n_components: int = 8,
         hidden_size: int = 32,
+        causal: bool = True,
+        network: bool | None = None,
         weighted: bool = True,
         use_rates: bool = True,
         variational: bool = True,
@@ -108,6 +119,8 @@ class TAVRNN(UnitEstimator):
     ) -> None:
         self.n_components = n_components
         self.hidden_size = hidden_size
+        self.causal = causal
+        self.network = network
         self.weighted = weighted
         self.use_rates = use_rates
         self.variational = variational
@@ -136,8 +149,6 @@ class TAVRNN(UnitEstimator):
             From ``get_graphs()`` of ``functional_connectivity``, or your own weights.
         y : ignored
         """
-        from .fitting import fit_network
-
         self.check_parameters()
         several = (
             isinstance(graphs, list | tuple)
@@ -157,6 +168,11 @@ class TAVRNN(UnitEstimator):
         for sequence in sequences:
             _check_fit(sequence, assumptions)
         training = self._training(default_epochs=int(np.clip(_WINDOWS_TO_SEE // n_windows, *_EPOCH_BOUNDS)))
+        if not self._uses_network:
+            weights, history = self._smoother(assumptions).fit(sequences, training.max_epochs > 0, training.seed)
+            return self._keep(Fit(weights, assumptions, history))
+        from .fitting import fit_network
+
         weights, history = fit_network(self._model_class(), self._design(assumptions), sequences, training)
         return self._keep(Fit(weights, assumptions, history))
 
@@ -165,7 +181,7 @@ class TAVRNN(UnitEstimator):
         return self.infer(graphs)["mean"]
 
     def infer(self, graphs: Graphs | np.ndarray) -> dict[str, np.ndarray]:
-        """All outputs for one recording. A window's depend on it and on earlier windows only.
+        """All outputs for one recording. If `causal`, a window's depend on it and on earlier windows only.
 
         Returns
         -------
@@ -174,28 +190,40 @@ class TAVRNN(UnitEstimator):
             features; ``attention`` (windows, lags), with the present at lag 0; ``change`` (windows,), the distance that
             units moved since the last window, relative to the size of the embeddings.
         """
-        from .fitting import collect
-
-        network, graphs = self._prepared(graphs)
-        outputs = collect(network, graphs)
+        model, graphs = self._fitted_model(), self._checked(graphs)
+        outputs = model.infer(self.weights_, graphs)
         moved = np.square(np.diff(outputs["mean"], axis=0, prepend=outputs["mean"][:1])).sum(axis=(1, 2))
         moved[[graphs.starts_sequence(index) for index in range(len(graphs))]] = 0
         return outputs | {"change": np.sqrt(moved / np.maximum(np.square(outputs["mean"]).sum(axis=(1, 2)), 1e-12))}
 
     def predict_edges(self, graphs: Graphs | np.ndarray) -> np.ndarray:
-        """(windows, units, units) probability of each edge, from the learned prior: that is, from earlier windows alone."""
-        from .fitting import predict_edges
+        """(windows, units, units) probability of each edge, from earlier windows alone."""
+        return self._fitted_model().predict_edges(self.weights_, self._checked(graphs))
 
-        return predict_edges(*self._prepared(graphs))
-
-    def _prepared(self, graphs: Graphs | np.ndarray) -> "tuple[GraphModel, Graphs]":
-        from ..core.training import restore_network
-
-        check_fitted(self)
+    def _checked(self, graphs: Graphs | np.ndarray) -> Graphs:
         graphs = _checked(graphs)
         _check_fit(graphs, self.assumptions_)
-        build = functools.partial(self._model_class(), self._design(self.assumptions_))
-        return restore_network(build, self.weights_, self.device), graphs
+        return graphs
+
+    @property
+    def _uses_network(self) -> bool:
+        own, usual = self.get_params(), TAVRNN().get_params()
+        names = ("hidden_size", "variational", "recurrence", "attention_windows", "global_node")
+        return not self.weighted or (
+            any(own[name] != usual[name] for name in names) if self.network is None else self.network
+        )
+
+    def _smoother(self, assumptions: Json) -> SmoothedFactors:
+        return SmoothedFactors(self.n_components, self.causal, assumptions["reads_rates"])
+
+    def _fitted_model(self) -> "SmoothedFactors | FittedNetwork":
+        """By the weights, since in format 1 the same arguments meant a network."""
+        check_fitted(self)
+        if "memory" in self.weights_:
+            return self._smoother(self.assumptions_)
+        from .fitting import FittedNetwork
+
+        return FittedNetwork(functools.partial(self._model_class(), self._design(self.assumptions_)), self.device)
 
     def _model_class(self) -> "type[GraphModel]":
         from .factors import KalmanFactors
@@ -224,8 +252,19 @@ class TAVRNN(UnitEstimator):
         check_choice("recurrence", self.recurrence, ("graph", "plain", None))
         if self.attention_windows is not None:
             check_count("attention_windows", self.attention_windows, at_least=0)
-        for name in ("weighted", "use_rates", "variational", "global_node"):
+        for name in (
+            "causal",
+            "weighted",
+            "use_rates",
+            "variational",
+            "global_node",
+            *["network"] * (self.network is not None),
+        ):
             check_flag(name, getattr(self, name))
+        if self._uses_network and not self.causal:
+            raise ValueError(
+                "The networks see only the past. Leave out causal=False, or the settings that ask for a network."
+            )
 
 
 def _check_fit(graphs: Graphs, assumptions: Json) -> None:

@@ -57,7 +57,7 @@ def decode_windows(
     order, codes = np.random.default_rng(seed).permutation(len(labels)), np.unique(labels, return_inverse=True)[1]
     history = np.eye(codes.max() + 1)[codes]
     features = {
-        "embeddings": embeddings.get_windows(),
+        "embeddings": model.infer(graphs)["windows"],  # not the stored ones, which may have seen units since removed
         "shuffled order": model.infer(graphs[order])["windows"][np.argsort(order)],
         "untrained": TAVRNN(**model.get_params() | {"max_epochs": 0}).fit(graphs).infer(graphs)["windows"],
         "firing rates": graphs.rates_hz,
@@ -117,18 +117,19 @@ def score_edge_prediction(model: TAVRNN, graphs: Graphs, first_window: int = 1) 
     Returns
     -------
     DataFrame
-        The model's ``prior``, beside repeating the ``last_edges`` and the sizes of the ``last_weights``. Windows that
-        begin a segment, or in which all or no pairs are edges, are left out.
+        The model's ``prior``, beside repeating the ``last_edges`` the sizes of the ``last_weights``, and the
+        ``mean_graph`` before `first_window`. Windows that begin a segment, or in which all or no pairs are edges, are left out.
     """
     predicted, pairs, rows = model.predict_edges(graphs), np.triu_indices(graphs.weights.shape[1], 1), {}
-    for index in range(check_count("first_window", first_window), len(graphs)):
+    usual = graphs.edges[: check_count("first_window", first_window)].mean(axis=0)
+    for index in range(first_window, len(graphs)):
         truth = graphs.edges[index][pairs]
         if not graphs.starts_sequence(index) and 0 < truth.mean() < 1:
             guesses = (predicted[index], graphs.edges[index - 1], np.abs(graphs.weights[index - 1]))
-            rows[index] = [metrics.roc_auc_score(truth, guess[pairs]) for guess in guesses]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "last_edges", "last_weights"]).rename_axis(
-        "window"
-    )
+            rows[index] = [metrics.roc_auc_score(truth, guess[pairs]) for guess in (*guesses, usual)]
+    return pd.DataFrame.from_dict(
+        rows, orient="index", columns=["prior", "last_edges", "last_weights", "mean_graph"]
+    ).rename_axis("window")
 
 
 def weisfeiler_lehman_kernel(graphs: Sequence[np.ndarray], depth: int = 4) -> np.ndarray:

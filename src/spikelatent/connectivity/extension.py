@@ -8,14 +8,16 @@ import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import register_result_extension
 
-from ..core.checks import check_number, resolve_seed
+from ..core.checks import check_count, check_number, resolve_seed
 from ..core.extension import Extension, require_extension
 from ..core.model_files import PathLike
 from ..core.spikes import Spikes
 from ..core.types import Json, Labels
 from ..io.intervals import Intervals, read_intervals
+from .changes import find_changes
 from .estimator import TAVRNN
 from .graphs import Graphs, find_modules, mean_clustering
+from .modules import lasting_modules
 from .windows import GraphSettings, build_graphs, sliding_windows
 
 if TYPE_CHECKING:
@@ -138,8 +140,19 @@ class ComputeFunctionalConnectivity(Extension[None]):
 
     def get_graphs(self) -> Graphs:
         """The graphs, as :class:`TAVRNN` reads them."""
-        segments = np.array(self.details["windows"]["segment_index"])
-        return Graphs(self.get_weights(), self.get_edges(), self.get_rates(), segments, self.details["unit_ids"])
+        segments, starts, stops = (
+            np.array(self.details["windows"][name]) for name in ("segment_index", "start_s", "stop_s")
+        )
+        overlap = 0
+        while np.any(
+            (starts[overlap + 1 :] < stops[: -overlap - 1] - 1e-6)
+            & (stops[overlap + 1 :] > starts[: -overlap - 1] + 1e-6)
+            & (segments[overlap + 1 :] == segments[: -overlap - 1])
+        ):
+            overlap += 1
+        return Graphs(
+            self.get_weights(), self.get_edges(), self.get_rates(), segments, self.details["unit_ids"], overlap
+        )
 
     def get_torch_geometric(self) -> "list[Data]":
         """A torch-geometric graph for each window."""
@@ -149,8 +162,8 @@ class ComputeFunctionalConnectivity(Extension[None]):
 class ComputeConnectivityEmbeddings(Extension[TAVRNN]):
     """Embed the units of each window of ``functional_connectivity`` with TAVRNN.
 
-    After curation, a unit that is left as it was keeps its rows, and so do the windows. The stored model embeds the new
-    units, starting from their parents. Compute again to train on the curated population.
+    After curation, a unit that is left as it was keeps its rows. The stored model embeds the new units, starting from
+    their parents, and describes the windows again. Compute again to train on the curated population.
 
     Parameters
     ----------
@@ -164,13 +177,13 @@ class ComputeConnectivityEmbeddings(Extension[TAVRNN]):
     -------
     ndarray of shape (windows, units, n_components)
         The means. The extension also has ``get_std()``, ``get_windows()``, ``get_attention()`` and ``get_change()``;
-        see :meth:`TAVRNN.infer`.
+        see :meth:`TAVRNN.infer`. The findings are ``get_modules()`` and ``get_changes()``.
     """
 
     extension_name = "connectivity_embeddings"
     depend_on = ["functional_connectivity"]  # noqa: RUF012
     estimator_class = TAVRNN
-    output_names = ("mean", "std", "windows", "attention", "change")
+    output_names = ("mean", "std", "windows", "attention", "change", "modules", "changes")
 
     def _set_params(self, model: TAVRNN | PathLike | None = None, seed: int | None = None, **settings: Any) -> Json:
         return self._model_params(model, seed, settings)
@@ -179,19 +192,19 @@ class ComputeConnectivityEmbeddings(Extension[TAVRNN]):
         graphs = require_extension(analyzer, "functional_connectivity").get_graphs()
         if not model.__sklearn_is_fitted__():
             model.fit(graphs)
-        return self.pack(model.infer(graphs), model)
+        return self.pack(model.infer(graphs), model, changes=_changes(analyzer))
 
     def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> Json:
         model = self.get_model().for_units([str(unit) for unit in analyzer.unit_ids], parents)
-        arrays = {name: self.array(name) for name in ("windows", "attention", "change")}
-        fresh = self._compute(analyzer, model) if is_new.any() else None
+        if not parents:
+            kept = {name: self.array(name) for name in ("windows", "attention", "change")}
+            return self.pack(kept | {name: self.array(name)[:, :0] for name in ("mean", "std")}, model, changes=[])
+        result = self._compute(analyzer, model)
         for name in ("mean", "std"):
-            arrays[name] = self.array(name)[:, [rows[0] for rows in parents]]
-            if fresh is not None:
-                arrays[name][:, is_new] = fresh[name][:, is_new]
-        return self.pack(arrays, model)
+            result[name][:, ~is_new] = self.array(name)[:, [rows[0] for rows in parents]][:, ~is_new]
+        return result
 
-    def _get_data(self, outputs: str = "mean") -> np.ndarray:
+    def _get_data(self, outputs: str = "mean") -> np.ndarray | pd.DataFrame:
         return self._output(outputs)
 
     def get_mean(self) -> np.ndarray:
@@ -213,6 +226,27 @@ class ComputeConnectivityEmbeddings(Extension[TAVRNN]):
     def get_change(self) -> np.ndarray:
         """(windows,) how far the units moved since the last window."""
         return self.array("change")
+
+    def get_modules(self, n_modules: int | None = None) -> np.ndarray:
+        """(windows, units) modules. A label means one module throughout; their number is chosen from the data by default."""
+        return lasting_modules(self.get_mean(), None if n_modules is None else check_count("n_modules", n_modules))
+
+    def get_changes(self) -> pd.DataFrame:
+        """A row for each significant change: ``segment_index``, ``time_s``, ``p_value``, and the ``unit_ids`` that moved."""
+        rows = (
+            self.details["changes"] if "changes" in self.details else _changes(self.sorting_analyzer)
+        )  # format 1 has none
+        table = pd.DataFrame(rows, columns=["segment_index", "time_s", "p_value", "unit_ids"])
+        return table.astype({"segment_index": "int64", "time_s": "float64", "p_value": "float64"})
+
+
+def _changes(analyzer: SortingAnalyzer) -> list[list[object]]:
+    connectivity = require_extension(analyzer, "functional_connectivity")
+    windows = connectivity.get_windows()
+    return [
+        [windows["segment_index"][first], windows["start_s"][first], p_value, analyzer.unit_ids[units].tolist()]
+        for first, p_value, units in find_changes(connectivity.get_graphs())
+    ]
 
 
 register_result_extension(ComputeFunctionalConnectivity)

@@ -1,4 +1,4 @@
-"""The default model: factors of the weights of all pairs, followed from window to window by a learned Kalman filter."""
+"""A network of our own: factors of the weights of all pairs, followed from window to window by a learned Kalman filter."""
 
 from collections.abc import Sequence
 

@@ -1,12 +1,13 @@
 """Training a model on sequences of windows, and running it over one. Memory follows a chunk, not the sequence."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from ..core.checks import check_memory
-from ..core.training import export_weights, resolve_device, seeded, train
+from ..core.training import export_weights, resolve_device, restore_network, seeded, train
 from ..core.types import History, Training, Weights
 from .graphs import Graphs
 from .network import Design, GraphModel
@@ -61,6 +62,20 @@ def fit_network(
         validation_loss = (lambda: float(np.mean(held_out_losses))) if validating else None
         history = train(network, run_epoch, training, "train connectivity embeddings", validation_loss)
         return export_weights(network), history
+
+
+@dataclass(frozen=True)
+class FittedNetwork:
+    """A network behind the methods of `SmoothedFactors`."""
+
+    build: Callable[[], GraphModel]
+    device: str
+
+    def infer(self, weights: Weights, graphs: Graphs) -> dict[str, np.ndarray]:
+        return collect(restore_network(self.build, weights, self.device), graphs)
+
+    def predict_edges(self, weights: Weights, graphs: Graphs) -> np.ndarray:
+        return predict_edges(restore_network(self.build, weights, self.device), graphs)
 
 
 @torch.no_grad()

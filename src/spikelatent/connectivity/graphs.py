@@ -31,6 +31,8 @@ class Graphs:
         The network's memory is cleared wherever this changes.
     unit_ids : list of str, optional
         With these, a model refuses graphs of other units.
+    overlap : int, default: 0
+        How many of the following windows share spikes with a window.
     """
 
     weights: np.ndarray
@@ -38,6 +40,7 @@ class Graphs:
     rates_hz: np.ndarray | None = None
     segments: np.ndarray | None = None
     unit_ids: list[str] | None = None
+    overlap: int = 0
 
     @classmethod
     def from_weights(cls, weights: ArrayLike, rates_hz: ArrayLike | None = None) -> Self:

@@ -150,6 +150,55 @@ class ModulesWidget(Widget):
         self.ax.set_ylabel("y (µm)")
 
 
+class ModuleChangesWidget(Widget):
+    """Plot each unit's module over time, with a line at each significant change and a mark for each unit that moved.
+
+    Parameters
+    ----------
+    analyzer : SortingAnalyzer
+    n_modules : int, optional
+    **backend_kwargs
+    """
+
+    panel_inches = (8.0, 4.0)
+
+    def __init__(self, analyzer: SortingAnalyzer, n_modules: int | None = None, **backend_kwargs: Any) -> None:
+        extension = require_extension(analyzer, "connectivity_embeddings")
+        windows, modules = (
+            require_extension(analyzer, "functional_connectivity").get_windows(),
+            extension.get_modules(n_modules),
+        )
+        order = np.lexsort([modules.mean(axis=0), modules[-1], modules[0]])
+        changes = [
+            (
+                np.argmax((windows["segment_index"] == change.segment_index) & (windows["start_s"] == change.time_s)),
+                np.flatnonzero(np.isin(analyzer.unit_ids[order], change.unit_ids)),
+            )
+            for change in extension.get_changes().itertuples()
+        ]
+        super().__init__(
+            {"modules": modules[:, order], "starts_s": windows["start_s"].to_numpy(), "changes": changes},
+            **backend_kwargs,
+        )
+
+    def draw(self, modules: np.ndarray, starts_s: np.ndarray, changes: list[tuple[int, np.ndarray]]) -> None:
+        extent = (0, len(modules), modules.shape[1] - 0.5, -0.5)
+        self.ax.imshow(
+            modules.T % 10, "tab10", vmin=-0.5, vmax=9.5, aspect="auto", interpolation="nearest", extent=extent
+        )
+        for window, rows in changes:
+            self.ax.axvline(window, color="black")
+            self.ax.scatter(
+                np.full(len(rows), window), rows, s=12, color="white", edgecolor="black", linewidth=0.5, zorder=3
+            )
+        ticks = np.arange(0, len(modules), -(-len(modules) // 8))
+        self.ax.set_xticks(ticks, [f"{start_s:g}" for start_s in starts_s[ticks]])
+        self.ax.set(xlabel="time (s)", ylabel="unit, by module", yticks=[])
+
+
+plot_module_changes = ModuleChangesWidget
+
+
 class AttentionWidget(Widget):
     """Plot the attention that each window pays to the states before it, and how much the network changed."""
 

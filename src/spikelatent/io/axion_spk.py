@@ -52,7 +52,7 @@ def read_axion_spk(
     with Path(path).open("rb") as file:
         if file.read(len(MARK)) != MARK:
             raise ValueError(f"{path} is not an Axion .spk file. For a spike list, use read_axion().")
-    content = memoryview(np.memmap(path, "uint8", "r"))
+    content = np.memmap(path, "uint8", "r").data
     try:
         entries = list(_entries(content))
         names, block = _channel_names(content, entries), _spike_block(content, entries)

@@ -35,6 +35,7 @@ _OTHER_EXPORTS = [
     ("a file of spike counts from Axion", {"interval_start_s", "interval_end_s"}),
     ("a list of bursts from Multi Channel Systems", {"well_label", "spike_count"}),
 ]
+_FULL_WIDTH = re.compile("[\uff0e\uff10-\uff19\uff21-\uff3a\uff41-\uff5a]+")
 _MISSING = ["", "na", "n/a", "nan", "#n/a", "null", "none", "-"]
 
 
@@ -67,7 +68,8 @@ def read_utf8(path: PathLike, encoding: str | None = None) -> bytes:
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     if encoding is not None or not content.isascii():
-        content = unicodedata.normalize("NFC", _decode(content, encoding, path)).encode()
+        text = _FULL_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), _decode(content, encoding, path))
+        content = unicodedata.normalize("NFC", text).encode()
     if b"\0" in content[:_HEAD_BYTES]:
         raise ValueError(f"{path} is not a text table or an xlsx file. Export it as CSV.")
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
@@ -96,9 +98,9 @@ def _first_table(workbook: bytes) -> bytes:
 def _decode(content: bytes, encoding: str | None, path: PathLike) -> str:
     """Without an `encoding`: UTF-8, and Windows-1252 for bytes that are not, since edited files come to hold both."""
     try:
-        if encoding is not None:
-            return content.decode(encoding).removeprefix("\ufeff")
-        text = content.decode(errors="surrogateescape")
+        if encoding not in (None, "utf-8-sig"):
+            return content.decode(str(encoding)).removeprefix("\ufeff")
+        text = content.decode("utf-8-sig", errors="surrogateescape")
         decoded = re.sub(_STRAY_BYTE, lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252"), text)
     except (UnicodeDecodeError, LookupError):
         raise ValueError(

@@ -47,6 +47,10 @@ def tidy_wells(table: pd.DataFrame, source: object) -> pd.DataFrame:
     table = table.set_axis(keys, axis=1).drop(columns="", errors="ignore")
     given = table.pop("well") if "well" in table else table.index
     wells = pd.Index([well_name(text) for text in given], name="well")
+    if wells.hasnans and not str(np.asarray(given)[wells.isna()][0]).strip():
+        raise ValueError(
+            f"{source}: the row {table[wells.isna()].iloc[0].tolist()} names no well. Complete or delete it."
+        )
     if wells.hasnans:
         raise ValueError(f"{source}: {np.asarray(given)[wells.isna()][0]!r} is not a well. Write wells like A1 or A01.")
     if wells.has_duplicates:
@@ -117,7 +121,7 @@ def mend_treatments(table: pd.DataFrame, source: object) -> pd.DataFrame:
 
 
 def one_spelling(names: pd.Series, source: object) -> pd.Series:
-    first = names.groupby(names.str.casefold()).transform("first")
+    first = names.groupby(names.str.casefold().str.rstrip(".,; ")).transform("first")
     for other, kept in dict(zip(names[names != first], first[names != first], strict=True)).items():
         warnings.warn(f"{source} has both {kept!r} and {other!r}. They count as one, {kept!r}.", stacklevel=4)
     return first

@@ -32,6 +32,7 @@ class SpikeReader(ABC):
 
     source: ClassVar[SourceModel]
     any_sampling_rate: ClassVar[bool]
+    scales_each_probe: ClassVar[bool] = False
     # How much larger a spike must be on another channel to be moved there: a factor, and a margin in units of noise.
     recentring: ClassVar[tuple[float, float]]
 

@@ -13,6 +13,7 @@ from .features import SpikeReader
 from .inference import AmortizedLocator
 from .inputs import check_spacing, recording_contacts
 from .levels import ChannelIds, Levels
+from .placement import Placement
 from .sampling import TrainingSample, sample_spikes
 
 _SLOT_TOLERANCE_UM = 2.0
@@ -37,7 +38,8 @@ class Design:
         return choose_slots(contacts, radius_um)
 
     def reader(self, recording: BaseRecording, slots: Slots, dead_channel_ids: ChannelIds | None) -> SpikeReader:
-        levels = Levels.measure(recording, dead_channel_ids)
+        levels = Levels.measure(recording, dead_channel_ids, self.reader_class.scales_each_probe)
+        levels.refuse_raw_traces(from_templates=False)
         neighbourhoods = Neighbourhoods.fill(recording_contacts(recording), levels.live, *slots)
         return self.reader_class(neighbourhoods, levels, recording.sampling_frequency, self.peak_sign)
 
@@ -58,7 +60,8 @@ class Design:
             "Lower max_training_spikes.",
         )
         rng = np.random.default_rng(self.training.seed)
-        values, rows = sample_spikes(recording, reader, spikes, unit_channels, self.max_training_spikes, rng)
+        placement = Placement.measure(recording, reader, spikes, unit_channels)
+        values, rows = sample_spikes(recording, reader, spikes, placement, self.max_training_spikes, rng)
         return self.fit_sample(TrainingSample(values, rows, reader, reader.measure_noise(recording), slots))
 
     def fit_sample(self, sample: TrainingSample) -> Fit:

@@ -93,4 +93,12 @@ def source_amplitudes_uv(
     hoods = reader.neighbourhoods
     shape = decay(sources_um, hoods.offsets_um[rows], reader.source.decay_um) * (hoods.channels[rows] >= 0)
     overlap = np.einsum("ns,ns->n", shape, reader.peak_amplitudes(values))
-    return reader.levels.noise_uv * np.maximum(overlap, 0) / np.maximum(np.einsum("ns,ns->n", shape, shape), 1e-20)
+    relative = (
+        1.0 if reader.levels.relative_noise is None else reader.levels.relative_noise[hoods.channels[rows].max(axis=1)]
+    )
+    return (
+        reader.levels.noise_uv
+        * relative
+        * np.maximum(overlap, 0)
+        / np.maximum(np.einsum("ns,ns->n", shape, shape), 1e-20)
+    )

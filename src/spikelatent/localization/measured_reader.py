@@ -23,7 +23,7 @@ class SmoothedReader(SpikeReader):
     """Reads each waveform, lightly smoothed, at six times from the peak."""
 
     source = SourceModel(18.0, (0.0, 0.0, 20.0), (22.0, 22.0, 15.0), mismatch_um=7.5)
-    any_sampling_rate = True
+    any_sampling_rate = scales_each_probe = True
     recentring = (1.25, 3.0)
 
     @staticmethod

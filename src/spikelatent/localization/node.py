@@ -19,6 +19,7 @@ from .hmc import SamplingLocator
 from .inference import AmortizedLocator
 from .inputs import check_peaks, recording_contacts
 from .levels import ChannelIds
+from .placement import Placement
 from .sampling import detect_sample
 from .source_model import LOCATION_DTYPE
 from .unit_locations import compute_vae_unit_locations
@@ -42,7 +43,21 @@ class _LocalizeFromTraces(LocalizeBase):
         return LOCATION_DTYPE
 
     def get_margin(self) -> int:
-        return self.locator.reader.margin
+        return self.locator.reader.margin + self.placement.margin
+
+    def _find_placement(self, recording: BaseRecording) -> None:
+        """A detector's peaks are where it says."""
+        known = host.known_spikes(self.parents[0])
+        self.placement = (
+            Placement(None, np.zeros(1, "int64"))
+            if known is None
+            else Placement.measure(recording, self.locator.reader, *known)
+        )
+
+    def _placed(self, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The host can also take each spike's channel from its own waveform, so only a dead one is replaced."""
+        (samples, channels), reported = self.placement.place(peaks), peaks["channel_index"]
+        return samples, np.where(self.locator.reader.levels.live[reported], reported, channels)
 
 
 class LocalizeVAE(_LocalizeFromTraces):
@@ -81,9 +96,10 @@ class LocalizeVAE(_LocalizeFromTraces):
         else:
             fit = localizer.fitted
         self.locator: AmortizedLocator = design.bind(fit, recording, dead_channel_ids)
+        self._find_placement(recording)
 
     def compute(self, traces: np.ndarray, peaks: np.ndarray, *unused: np.ndarray) -> np.ndarray:
-        return self.locator.locate(traces, peaks["sample_index"], peaks["channel_index"])
+        return self.locator.locate(traces, *self._placed(peaks))
 
 
 class LocalizeHMC(_LocalizeFromTraces):
@@ -132,6 +148,7 @@ class LocalizeHMC(_LocalizeFromTraces):
             step_um,
             resolve_seed(seed, "seed"),
         )
+        self._find_placement(recording)
         host.pass_chunk_bounds_to(self)
 
     def compute(
@@ -144,7 +161,7 @@ class LocalizeHMC(_LocalizeFromTraces):
         peaks: np.ndarray,
         *unused: np.ndarray,
     ) -> np.ndarray:
-        samples, channels = peaks["sample_index"], peaks["channel_index"]
+        samples, channels = self._placed(peaks)
         keys = np.column_stack([np.full(len(peaks), segment_index), samples + start_frame - max_margin, channels])
         return self.locator.locate(traces, samples, channels, keys)
 

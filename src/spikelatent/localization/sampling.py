@@ -12,6 +12,7 @@ from spikeinterface.core.node_pipeline import PeakDetector, run_node_pipeline
 from ..probes.neighbourhoods import Slots
 from .features import SpikeReader
 from .levels import spread_stretches
+from .placement import Placement
 
 _STRETCH_S = 0.25
 _MAX_STRETCHES = 1000
@@ -71,13 +72,13 @@ def sample_spikes(
     recording: BaseRecording,
     reader: SpikeReader,
     spikes: np.ndarray,
-    unit_channels: np.ndarray | None,
+    placement: Placement,
     max_spikes: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values and central channels of up to `max_spikes` spikes, read stretch by stretch in random order.
 
-    `spikes` are sorted peaks, or a sorting's spike vector together with `unit_channels`.
+    `spikes` are sorted peaks, or a sorting's spike vector.
     """
     length = max(round(_STRETCH_S * recording.sampling_frequency), 1)
     stretches = []
@@ -94,9 +95,9 @@ def sample_spikes(
         segment, first, stop = stretches[index]
         chosen = spikes[first + np.sort(rng.permutation(stop - first)[: min(quota, n_missing)])]
         start, end = int(chosen["sample_index"][0]), int(chosen["sample_index"][-1]) + 1
-        traces = get_chunk_with_margin(recording.segments[segment], start, end, None, reader.margin, add_zeros=True)[0]
-        channels = chosen["channel_index"] if unit_channels is None else unit_channels[chosen["unit_index"]]
-        samples, centres = reader.centre(traces, chosen["sample_index"] - start + reader.margin, channels)
+        margin, (samples, channels) = reader.margin + placement.margin, placement.place(chosen)
+        traces = get_chunk_with_margin(recording.segments[segment], start, end, None, margin, add_zeros=True)[0]
+        samples, centres = reader.centre(traces, samples - start + margin, channels)
         values.append(reader.read(traces, samples, centres))
         rows.append(centres)
         n_missing -= len(chosen)

@@ -14,7 +14,7 @@ from ..probes.contacts import Contacts
 from ..probes.neighbourhoods import Neighbourhoods
 from .estimator import VAELocalizer
 from .fitting import fitted_slots
-from .levels import Levels
+from .levels import DEAD_RATIO, FILTER_FIRST, ChannelIds, Levels, named_channels, relative_levels
 from .sampling import NoiseSample, TrainingSample
 
 # Templates hold almost no noise to scale by, so the median one is read as a spike of this signal-to-noise ratio.
@@ -22,11 +22,35 @@ _NOMINAL_SNR = 12.0
 _TEMPLATE_VARIANCE = 0.1
 
 
+def _channel_levels(
+    source: SortingAnalyzer | Templates, templates: np.ndarray, contacts: Contacts, dead_channel_ids: ChannelIds | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which channels are live, and their probes' relative gains: from the traces, or else from the templates' first samples."""
+    if isinstance(source, SortingAnalyzer) and source.has_recording():
+        levels = Levels.measure(source.recording, dead_channel_ids)
+        levels.refuse_raw_traces(from_templates=True)
+        return levels.live, np.ones(len(levels.live)) if levels.relative_noise is None else levels.relative_noise
+    seen, starts = np.ptp(templates, axis=1) > 0, templates[:, : max(templates.shape[1] // 8, 3)]
+    if (
+        seen.any()
+        and np.median(np.abs(starts.mean(axis=1))[seen]) > np.median(np.ptp(templates, axis=1).max(axis=1)) / 2
+    ):
+        raise ValueError(f"The templates have an offset, so their traces seem to have been raw. {FILTER_FIRST}")
+    roughness = np.ma.median(np.ma.masked_array(np.diff(starts, axis=1).std(axis=1), ~seen), axis=0).filled(0)
+    live = ~named_channels(source.channel_ids, dead_channel_ids)
+    if not roughness.any():
+        return live, np.ones(len(live))
+    relative = relative_levels(roughness, contacts.surfaces)
+    # Few units pass by a channel, and their own waveforms can be rough, so it takes more than in the traces.
+    return live & (roughness < 3 * DEAD_RATIO * relative * np.median(roughness[roughness > 0])), relative
+
+
 def compute_vae_unit_locations(
     source: SortingAnalyzer | Templates,
     unit_ids: Sequence[str | int] | None = None,
     model: VAELocalizer | PathLike | None = None,
     seed: int | None = 0,
+    dead_channel_ids: ChannelIds | None = None,
     **settings: Any,
 ) -> np.ndarray:
     """(units, 3) positions of the templates' sources. Without a `model`, one is trained on all the templates."""
@@ -40,6 +64,8 @@ def compute_vae_unit_locations(
         return np.empty((0, 3))
     contacts = Contacts.from_probes(probes)
     templates = np.nan_to_num(templates).astype("float32")
+    live, relative = _channel_levels(source, templates, contacts, dead_channel_ids)
+    templates *= live / relative.astype("float32")
     heights = {"neg": -templates, "pos": templates}.get(localizer.peak_sign, np.abs(templates))
     peak_samples, main_channels = np.divmod(heights.reshape(n_units, -1).argmax(axis=1), n_channels)
     peaks = heights[np.arange(n_units), peak_samples, main_channels]

@@ -10,7 +10,12 @@ from spikeinterface.core import AnalyzerExtension, SortingAnalyzer
 
 from ..alignment.widgets import plot_aligned_responses, plot_stimulus_responses
 from ..assemblies.widgets import plot_assembly_agreement, plot_cell_assemblies
-from ..connectivity.widgets import plot_attention, plot_connectivity_embeddings, plot_functional_connectivity
+from ..connectivity.widgets import (
+    plot_attention,
+    plot_connectivity_embeddings,
+    plot_functional_connectivity,
+    plot_module_changes,
+)
 from ..core.extension import Extension
 from ..core.model_files import PathLike
 from ..core.spikes import check_analyzer
@@ -63,8 +68,15 @@ _CONTENTS: dict[str, tuple[str, dict[str, Callable[..., Widget]], _Tables]] = {
     ),
     "connectivity_embeddings": (
         "Connectivity embeddings",
-        {"connectivity_embeddings": plot_connectivity_embeddings, "attention": plot_attention},
-        lambda a, e: {"network_change": pd.DataFrame({"change": e.get_change()}).rename_axis("window")},
+        {
+            "module_changes": plot_module_changes,
+            "connectivity_embeddings": plot_connectivity_embeddings,
+            "attention": plot_attention,
+        },
+        lambda a, e: {
+            "network_change": pd.DataFrame({"change": e.get_change()}).rename_axis("window"),
+            "changes": e.get_changes(),
+        },
     ),
     "cell_assemblies": (
         "Cell assemblies",
@@ -87,7 +99,7 @@ _CONTENTS: dict[str, tuple[str, dict[str, Callable[..., Widget]], _Tables]] = {
 }
 TABLE_NAMES = (
     "median_spike_locations", "unit_locations", "wells", "well_metrics", "well_embeddings", "windows", "network_change",
-    "assemblies", "assembly_events", "assembly_members", "response_quality", "trials", "aligned_units",
+    "assemblies", "assembly_events", "assembly_members", "response_quality", "trials", "aligned_units", "changes",
 )  # fmt: skip
 
 

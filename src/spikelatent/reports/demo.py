@@ -31,19 +31,19 @@ def run_demo(output: Path, overwrite: bool, seed: int) -> Path:
     sorted_units.compute("spike_locations", method="vae", method_kwargs={"seed": seed})
 
     plate = simulate_plate(seed=seed)
-    plate.compute({"well_metrics": {}, "well_embeddings": {"seed": seed}})
+    plate.compute({"well_metrics": {}, "well_embeddings": {"model": "pretrained"}})
 
     modules = simulate_modules(100, coupling=0.3, seed=seed).analyzer
     modules.compute(
         {
             "functional_connectivity": {"window_s": 20.0, "step_s": 20.0},
-            "connectivity_embeddings": {"seed": seed, "max_epochs": 60},
+            "connectivity_embeddings": {"seed": seed, "causal": False},
         }
     )
 
     planted = simulate_sequences((160, 9000), n_sequences=2, n_members=60, period_bins=300, jitter_bins=5, seed=seed)
     sequences = analyzer_from_counts(planted.counts, 50.0)
-    sequences.compute("cell_assemblies", window_s=6.0, n_networks=3, n_surrogates=19, seed=seed)
+    sequences.compute("cell_assemblies", window_s="auto", seed=seed)
 
     labs, sessions = simulate_labs(25, noise=0.1, seed=seed), {}
     for name in "AB":

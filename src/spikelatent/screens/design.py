@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -11,7 +11,6 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..core.types import Name
 from ..io.tables import column_key
 from ..io.well_columns import MICROMOLAR, one_spelling
 from .samples import Recording
@@ -53,7 +52,7 @@ class Design:
     plates_have_controls: bool
 
 
-def describe_recordings(recordings: list[Recording], surveys: Mapping[Name, Survey]) -> pd.DataFrame:
+def describe_recordings(recordings: list[Recording], surveys: Mapping[Hashable, Survey]) -> pd.DataFrame:
     """Each recording's `physical_plate`, `time` and whether it is a `baseline`."""
     plates = [each.plate for each in recordings]
     unnamed = [index for index, plate in enumerate(plates) if not plate]
@@ -69,7 +68,7 @@ def describe_recordings(recordings: list[Recording], surveys: Mapping[Name, Surv
     )
 
 
-def _evident_plates(recordings: list[Recording], surveys: Mapping[Name, Survey]) -> list[str]:
+def _evident_plates(recordings: list[Recording], surveys: Mapping[Hashable, Survey]) -> list[str]:
     """Recordings are one plate if they share a serial number, a name but for the age, or their busy electrodes."""
     names, alike, links = [str(each.name) for each in recordings], dict[object, list[int]](), list[tuple[int, int]]()
     found = [surveys[each.name] for each in recordings]

@@ -43,4 +43,6 @@ def fit_hill(doses: np.ndarray, percent: np.ndarray, controls: np.ndarray) -> di
     variance = (max(errors[best], 0) + (controls.var() * len(controls) if len(controls) else 0)) / freedom
     likely = midpoints[errors.min(axis=1) <= errors[best] + variance * stats.f.ppf(_LEVEL, 1, freedom)]
     low, high = 0.0 if likely[0] == midpoints[0] else likely[0], np.inf if likely[-1] == midpoints[-1] else likely[-1]
-    return dict(zip(CURVE_COLUMNS, (midpoints[best[0]], low, high, 100 + heights[best], _SLOPES[best[1]]), strict=True))
+    return dict(
+        zip(CURVE_COLUMNS, np.r_[midpoints[best[0]], low, high, 100 + heights[best], _SLOPES[best[1]]], strict=True)
+    )

@@ -1,5 +1,6 @@
 """What a screen returns."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.model_files import PathLike
-from ..core.types import Json, Name
+from ..core.types import Json
 from ..wells.estimator import RollAE
 
 
@@ -50,7 +51,7 @@ class ScreenResult:
     findings: list[str]
     model: RollAE
     settings: Json
-    rasters: dict[Name, tuple[dict[str, np.ndarray], float]]
+    rasters: dict[Hashable, tuple[dict[str, np.ndarray], float]]
     warnings: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:

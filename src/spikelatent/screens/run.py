@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..core.checks import check_choice, check_count, check_number
 from ..core.estimator import given_or_new, shipped_name
 from ..core.model_files import PathLike
 from ..core.progress import in_parallel
-from ..core.types import Json, Name
+from ..core.types import Json
 from ..io.plates import PlateMap
 from ..wells.estimator import RollAE
 from ..wells.metrics import Thresholds, metric_columns
@@ -198,7 +198,7 @@ def _foreseen_warnings(recordings: list[Recording], question: Question) -> list[
 
 
 def analyze(
-    recordings: list[Recording], surveys: dict[Name, Survey], question: Question, model: RollAE, settings: Json
+    recordings: list[Recording], surveys: dict[Hashable, Survey], question: Question, model: RollAE, settings: Json
 ) -> ScreenResult:
     good = {each.name: surveys[each.name] for each in recordings if not surveys[each.name].problem}
     described = describe_recordings([each for each in recordings if each.name in good], good)

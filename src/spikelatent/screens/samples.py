@@ -2,9 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,13 @@ from spikeinterface.core import SortingAnalyzer
 
 from ..core.model_files import PathLike
 from ..core.spikes import check_analyzer
-from ..core.types import Name
 from ..io.detect import PlateSource, is_deferred
 from ..io.plate_maps import plate_rows, read_map_rows
 from ..io.plates import PlateMap
 from ..io.tables import Table, column_key, read_utf8, split_rows
 from ..io.well_columns import is_true
 
-Plates = Mapping[Name, PlateSource] | Iterable[PathLike] | PathLike | SortingAnalyzer
+Plates: TypeAlias = Mapping[Any, PlateSource] | Iterable[PathLike] | PathLike | SortingAnalyzer
 _FILE_KEYS = ("file", "filename", "file_name", "path", "recording", "name", "sample")
 _PLATE_KEYS, _MAP_KEYS = ("plate", "plate_id", "barcode", "plate_sn"), ("plate_map", "map", "layout")
 _TIME_KEY = re.compile(r"(time|timepoint|time_point|age|div|days?|hours?|minutes?)(_.+)?")
@@ -29,7 +29,7 @@ _HOURS = {"s": 1 / 3600, "m": 1 / 60, "h": 1.0, "d": 24.0, "w": 168.0}
 
 @dataclass(frozen=True)
 class Recording:
-    name: Name
+    name: Hashable
     source: PlateSource
     plate: str = ""
     time: float = np.nan
@@ -74,7 +74,7 @@ def _stem(path: PathLike) -> str:
     return name.removesuffix(".gz").rpartition(".")[0] or name
 
 
-def _named(plates: Plates | None) -> Mapping[Name, PlateSource]:
+def _named(plates: Plates | None) -> Mapping[Any, PlateSource]:
     if isinstance(plates, SortingAnalyzer):
         return {"plate": plates}
     if isinstance(plates, Mapping) and plates:

@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import stats
 
 from ..core.progress import progress
+from ..core.statistics import holm
 from ..core.types import Json
-from ..wells.hits import energy_distance, holm
+from ..wells.hits import energy_distance
 from ..wells.permutation import Verdict
 from .estimates import CURVE_COLUMNS, fit_hill, percent_of_control
 from .observations import Observations, Sample, codes

@@ -1,11 +1,11 @@
 """The pictures of a screen's report."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ..core.types import Name
 from ..core.widgets import plain_text
 from ..wells.hits import hill
 from ..wells.widgets import plot_plate
@@ -39,7 +39,7 @@ def _title(ax: "Axes", text: object) -> None:
     ax.set_title(plain_text(text), fontsize="medium")
 
 
-def plate_maps(result: ScreenResult, names: list[Name]) -> "Figure":
+def plate_maps(result: ScreenResult, names: list[Hashable]) -> "Figure":
     figure, axes = _panels(len(names), 3, (4.0, 2.9))
     for ax, name in zip(axes, names, strict=True):
         own = [plate == name for plate, _ in result.wells.index]
@@ -54,7 +54,7 @@ def rasters(result: ScreenResult, groups: list[str]) -> "Figure":
     figure, axes = _panels(2 * len(groups), 2, (5.5, 1.7))
     table = result.percent.assign(rate=result.metrics["firing_rate_hz"])
 
-    def typical(rows: pd.DataFrame) -> tuple[Name, str]:
+    def typical(rows: pd.DataFrame) -> tuple[Hashable, str]:
         return rows.sort_values("rate").index[len(rows) // 2]
 
     for group, left, right in zip(groups, axes[::2], axes[1::2], strict=True):

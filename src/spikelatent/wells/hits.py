@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from ..core.checks import check_count, check_memory, check_number
 from ..core.decoding import feature_matrix, standardizer
+from ..core.statistics import holm
 from ..core.types import Features, Labels
 from .evaluation import labels_for, named_wells
 from .permutation import (
@@ -22,13 +23,6 @@ from .permutation import (
 )
 
 _MIN_DOSES, _MOST_COMPARED = 3, 2000
-
-
-def holm(p_values: np.ndarray) -> np.ndarray:
-    """P-values adjusted so that the chance of any false hit stays at the level that they are compared with."""
-    # statsmodels collects garbage at each call of its own, which takes longer than a whole screen's tests.
-    order = np.argsort(p_values)
-    return np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1)[np.argsort(order)]
 
 
 def energy_distance(first: np.ndarray, second: np.ndarray) -> float:

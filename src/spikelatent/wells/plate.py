@@ -15,6 +15,7 @@ from ..probes.wells import WellSites, working_channels
 from .description import Well
 
 _SAME_SITE_UM = 2.0
+_CHECKED_BIN_S = 0.05  # no bins are made, but a stray spike time days later would still spoil every rate
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Plate:
 
     def each_well(self) -> Iterator[Well]:
         """With the segments joined. Contacts at one position are one electrode."""
+        check_bins(int(sum(self.spikes.durations_s) / _CHECKED_BIN_S), self.name)
         starts_s = np.cumsum([0, *self.spikes.durations_s])
         owners = np.where(self.working, self.sites.well_of_channel, len(self.wells)).astype(
             np.min_scalar_type(len(self.wells))

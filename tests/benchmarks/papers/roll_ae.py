@@ -11,9 +11,7 @@ from ..common import show, timed
 
 MODELS = {
     "default": sl.RollAE(random_state=0),
-    "standard autoencoder": sl.StandardAutoencoder.published(random_state=0),
-    "with augmentation": sl.StandardAutoencoder.published(augmentation="uniform", random_state=0),
-    "published, untrained": sl.RollAE.published(max_epochs=0, random_state=0),
+    "standard autoencoder": sl.StandardAutoencoder.published(patience=5, random_state=0),
     "published": sl.RollAE.published(random_state=0),
 }
 

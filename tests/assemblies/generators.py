@@ -1,0 +1,69 @@
+"""Rasters that hold no sequence but look as if they might, and planted replay."""
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+import spikelatent as sl
+from spikelatent.io.analyzers import sorting_from_times
+
+SHAPE = (40, 6000)
+
+
+def slow(rng, n_rows, bins):
+    noise = ndimage.gaussian_filter1d(rng.normal(size=(n_rows, SHAPE[1])), bins, axis=1, mode="wrap")
+    return np.exp(0.8 * noise / noise.std())
+
+
+def spikes(rng, gains):
+    return rng.poisson(rng.lognormal(np.log(0.02), 0.6, (SHAPE[0], 1)) * gains)
+
+
+def drifting_rates(seed):
+    rng = np.random.default_rng(seed)
+    return spikes(rng, slow(rng, SHAPE[0], rng.uniform(60, 600)))
+
+
+def shared_gain(seed):
+    rng = np.random.default_rng(seed)
+    return spikes(rng, slow(rng, 1, rng.uniform(30, 300)))
+
+
+def bursts_in_no_order(seed):
+    """Of all units, or of half of them; they rise at once and fade."""
+    rng, gains = np.random.default_rng(seed), np.ones(SHAPE)
+    for start in rng.choice(SHAPE[1] - 20, 40):
+        gains[: SHAPE[0] // (1 + seed % 2), start : start + 20] += 15 * np.exp(-np.arange(20) / 5)
+    return spikes(rng, gains)
+
+
+NULLS = {generate.__name__: generate for generate in (drifting_rates, shared_gain, bursts_in_no_order)}
+
+
+def replayed(seed, ordered=True, n_events=100):
+    """A run with a sequence of 30 of 60 units over 2 s; a rest with it 2 to 10 times faster, either way; and the truth."""
+    rng = np.random.default_rng(seed)
+
+    def analyzer(times_s, speeds, shuffled):
+        delays = np.tile(np.linspace(-1, 1, 30), (len(times_s), 1))
+        delays = (rng.permuted(delays, axis=1) if shuffled else delays) + rng.normal(0, 0.08, delays.shape)
+        events, units = np.nonzero(rng.random(delays.shape) < 0.75)
+        duration_s = times_s[-1] + 5
+        noise = rng.poisson(60 * 0.5 * duration_s)
+        times = np.r_[times_s[events] + delays[events, units] / speeds[events], rng.uniform(0, duration_s, noise)]
+        return sl.analyzer_from_sorting(
+            sorting_from_times([times], [np.r_[units, rng.integers(60, size=noise)]], np.arange(60), 1e4)
+        )
+
+    laps = np.cumsum(rng.uniform(5, 10, 30))
+    truth = pd.DataFrame(
+        {
+            "time_s": np.cumsum(rng.uniform(3, 6, n_events)),
+            "speed": rng.uniform(2, 10, n_events) * rng.choice([-1, 1], n_events),
+        }
+    )
+    return (
+        analyzer(laps, np.ones(30), False),
+        analyzer(truth["time_s"].to_numpy(), truth["speed"].to_numpy(), not ordered),
+        truth,
+    )

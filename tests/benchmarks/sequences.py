@@ -1,0 +1,167 @@
+"""Assemblies on data that others made, on hard nulls, and in replay. The nulls share no code with the surrogates."""
+
+import numpy as np
+from scipy import ndimage, sparse
+
+import spikelatent as sl
+from spikelatent.io.analyzers import sorting_from_times
+
+from ..assemblies.generators import NULLS, replayed
+from .common import data_path, main, show, timed
+
+AUTO = {"bin_ms": "auto", "window_s": "auto", "n_assemblies": 8, "seed": 0}
+
+
+def from_times(times_s, units, n_units):
+    return sl.analyzer_from_sorting(sorting_from_times([times_s], [units], np.arange(n_units), 30_000.0))
+
+
+def binned(analyzer, bin_s):
+    spikes = analyzer.sorting.to_spike_vector()
+    bins = (spikes["sample_index"] / analyzer.sampling_frequency / bin_s).astype(int)
+    return sparse.coo_array((np.ones(len(bins)), (spikes["unit_index"], bins)))
+
+
+def five():
+    """Russo and Durstewitz's five assemblies: the best Jaccard index of each one's members"""
+    with np.load(data_path("sequences/five_assemblies.npz")) as file:
+        analyzer = from_times(file["times"], file["units"], 50)
+    found, seconds = timed(analyzer.compute, "cell_assemblies", **AUTO)
+    show(found.get_assemblies())
+    methods = {"ours": [set(own) for _, own in found.get_members().groupby("assembly")["unit_id"]]}
+    for bin_s in (0.02, 0.1, 0.5):
+        methods[f"PCA with ICA, {bin_s} s"] = [
+            set(np.flatnonzero(row)) for row in sl.ica_assemblies(binned(analyzer, bin_s)).members
+        ]
+    truths = [set(range(first, first + 5)) for first in range(0, 25, 5)]
+    show(
+        {"method": name, "found": len(sets)}
+        | {
+            kind: max((len(own & truth) / len(own | truth) for own in sets), default=0)
+            for kind, truth in enumerate(truths)
+        }
+        for name, sets in methods.items()
+    )
+    print(f"{seconds:.0f} s")
+
+
+def laps_of(times_s, position):
+    """For each direction, the start and stop of every run from one outer eighth of the track to the other."""
+    low, high = np.nanquantile(position, [0.02, 0.98])
+    ends = np.select([position < low + (high - low) / 8, position > high - (high - low) / 8], [1, 2], 0)
+    at_end = np.flatnonzero(ends)
+    turns = np.flatnonzero(np.diff(ends[at_end]))
+    laps = np.column_stack([times_s[at_end[turns]], times_s[at_end[turns + 1]]])
+    return [laps[ends[at_end[turns]] == side] for side in (1, 2)]
+
+
+def tracks():
+    with np.load(data_path("sequences/linear_track.npz")) as file:
+        spikes, frames = ((file[name] > 4425) & (file[name] < 5375) for name in ("times", "position_t"))
+        places = file["position_xy"][frames] - file["position_xy"][frames].mean(axis=0)
+        along = ndimage.median_filter(places @ np.linalg.svd(places, full_matrices=False)[2][0], 15)
+        yield (
+            "linear track",
+            from_times(file["times"][spikes] - 4425, file["units"][spikes], 31),
+            laps_of(file["position_t"][frames] - 4425, along),
+        )
+    with np.load(data_path("behaviour/achilles.npz")) as file:
+        yield (
+            "achilles",
+            sl.analyzer_from_counts(file["spikes"].T, 25.0),
+            laps_of(np.arange(len(file["spikes"])) / 40, file["position"][:, 0]),
+        )
+    with np.load(data_path("sequences/mouse_ca1.npz")) as file:
+        yield (
+            "mouse",
+            sl.analyzer_from_counts(file["raster"], 50.0),
+            laps_of(np.arange(file["position"].size) / 20, file["position"].ravel()),
+        )
+
+
+def lap_f1(events, laps):
+    """Of the best assembly. An event is right if its middle lies in a lap, give or take half a second, that no other has."""
+    scores = [0.0]
+    for _, own in events.groupby("assembly"):
+        middles = own[["start_s", "stop_s"]].mean(axis=1).to_numpy()[:, None]
+        scores.append(
+            2 * ((middles > laps[:, 0] - 0.5) & (middles < laps[:, 1] + 0.5)).any(axis=0).sum() / (len(own) + len(laps))
+        )
+    return max(scores)
+
+
+def laps():
+    """F1 for the laps in each direction. The baseline gets its best bin and threshold for each track"""
+    for name, analyzer, directions in tracks():
+        found, seconds = timed(analyzer.compute, "cell_assemblies", **AUTO)
+        ours, theirs = [lap_f1(found.get_events(), own) for own in directions], []
+        for bin_s, threshold in ((bin_s, threshold) for bin_s in (0.25, 0.5, 1.0, 2.0) for threshold in (1, 2)):
+            events = sl.ica_assemblies(binned(analyzer, bin_s), threshold_sd=threshold).events
+            events = events.assign(start_s=events["start_bin"] * bin_s, stop_s=events["stop_bin"] * bin_s)
+            theirs.append([lap_f1(events, own) for own in directions])
+        show(found.get_assemblies())
+        show(
+            [
+                {
+                    "track": name,
+                    "laps": list(map(len, directions)),
+                    "ours": np.round(ours, 2),
+                    "PCA with ICA": np.round(max(theirs, key=sum), 2),
+                    "seconds": seconds,
+                }
+            ]
+        )
+
+
+def nulls(n_rasters=20):
+    """of 20 rasters, those with any assembly, and with any order"""
+    for name, generate in NULLS.items():
+        for window_bins in ("auto", 100):
+            detector = sl.AssemblyDetector(window_bins=window_bins, n_surrogates=19, random_state=0)
+            tables = [detector.fit(generate(seed)).assemblies_ for seed in range(n_rasters)]
+            counts = {
+                "assembly": sum(len(table) > 0 for table in tables),
+                "order": sum((table["order_p_value"] < 0.05).any() for table in tables),
+            }
+            show([{"null": name, "window": window_bins} | counts])
+        show(
+            [
+                {
+                    "null": name,
+                    "PCA with ICA": sum(
+                        len(sl.ica_assemblies(generate(seed), 5).patterns) > 0 for seed in range(n_rasters)
+                    ),
+                }
+            ]
+        )
+
+
+def replay():
+    """planted replay at 2 to 10 times, either way; and as many bursts of the same units in no order"""
+    for seed in range(3):
+        run, rest, truth = replayed(seed)
+        searching = {
+            "model": run.compute("cell_assemblies", **AUTO).get_model(),
+            "speeds": (1, 2, 5, 10),
+            "reverse": True,
+        }
+        events = sl.compute_cell_assemblies(rest, **searching).query("p_value < 0.05")
+        gaps = np.abs(events[["start_s", "stop_s"]].mean(axis=1).to_numpy()[:, None] - truth["time_s"].to_numpy())
+        right = gaps.min(axis=1) < 0.5
+        directions = np.sign(events["speed"].to_numpy()) == np.sign(truth["speed"].to_numpy()[gaps.argmin(axis=1)])
+        bursts = sl.compute_cell_assemblies(replayed(seed, ordered=False)[1], **searching)
+        f1 = 2 * (gaps.min(axis=0) < 0.5).sum() / (len(events) + len(truth))
+        show(
+            [
+                {
+                    "seed": seed,
+                    "f1": f1,
+                    "direction": directions[right].mean(),
+                    "bursts with p < 0.05": (bursts["p_value"] < 0.05).sum() / len(truth),
+                }
+            ]
+        )
+
+
+if __name__ == "__main__":
+    main(five, laps, nulls, replay)
