@@ -43,8 +43,8 @@ def modules():
         truth, graphs = simulated(seed=seed)
         lags = np.subtract.outer(np.arange(12), np.arange(12))
         embeddings = {
-            "two-sided average": spectral(np.tensordot(0.5 ** np.abs(lags), graphs.weights, 1)),
-            "running average": spectral(np.tensordot(np.tril(0.5 ** np.abs(lags)), graphs.weights, 1)),
+            "two-sided average": spectral(np.tensordot(0.65 ** np.abs(lags), graphs.weights, 1)),
+            "running average": spectral(np.tensordot(np.tril(0.65 ** np.abs(lags)), graphs.weights, 1)),
         }
         models = {
             "defaults": sl.TAVRNN(),

@@ -48,3 +48,17 @@ def test_events_are_on_the_recordings_clock_and_numbers_are_not():
 def test_a_borrowed_probe_does_not_bring_its_clock():
     old = sl.from_neo([neo.SpikeTrain([3.0], units="s", t_start=2.0, t_stop=9.0)])
     assert starts([neo.Event([3.0] * pq.s)] * 2, sl.analyzer_from_sorting(sorting_of(2), old.get_probe())) == [3, 3]
+
+
+def test_windows_from_a_file_or_an_nwb_table(tmp_path):
+    from pynwb.epoch import TimeIntervals
+
+    (tmp_path / "trials.csv").write_text("Session 3\nStart (s);Stop (s);Condition\n0,5;2;01\n3;4,5;NA\n")
+    trials = TimeIntervals(name="trials")
+    trials.add_column("label", "the condition")
+    for start_s, stop_s, label in ((0.5, 2.0, "01"), (3.0, 4.5, "NA")):
+        trials.add_row(start_time=start_s, stop_time=stop_s, label=label)
+    analyzer = sl.analyzer_from_counts(np.random.default_rng(0).poisson(1, (3, 100)), 50.0)
+    for given in (tmp_path / "trials.csv", trials):
+        windows = analyzer.compute("functional_connectivity", windows=given).get_windows()
+        assert windows[["start_s", "stop_s", "label"]].to_numpy().tolist() == [[0.5, 2, "01"], [3, 4.5, "NA"]]

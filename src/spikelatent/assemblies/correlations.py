@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
+from ..core.compiled import compiled
 from .raster import Raster
 
 N_LAGS = 8
@@ -51,7 +51,7 @@ def best_clique(excess: np.ndarray, step: int) -> Clique:
     return Clique(units, (delays - N_LAGS) * step, step, evidence)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _cells(bins: np.ndarray, units: np.ndarray, n_units: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each occupied bin of each unit, with the square root of its count, so that a burst does not count as many events."""
     own_bins, own_units, counts = np.empty_like(bins), np.empty_like(units), np.zeros(len(bins), np.float32)
@@ -64,7 +64,7 @@ def _cells(bins: np.ndarray, units: np.ndarray, n_units: int) -> tuple[np.ndarra
     return own_bins[:n], own_units[:n], np.sqrt(counts[:n])
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _pair_sums(bins: np.ndarray, units: np.ndarray, sizes: np.ndarray, n_units: int) -> np.ndarray:
     sums, first = np.zeros((n_units, N_LAGS + 1, n_units), np.float32), 0
     for cell in range(len(bins)):
@@ -78,7 +78,7 @@ def _pair_sums(bins: np.ndarray, units: np.ndarray, sizes: np.ndarray, n_units: 
     return sums
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _standardized(
     later: np.ndarray, shares: np.ndarray, shared: np.ndarray, spreads: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
@@ -101,7 +101,7 @@ def _standardized(
     return excess
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _connectedness(excess: np.ndarray) -> np.ndarray:
     totals = np.zeros(len(excess), np.float32)
     for unit in range(len(excess)):
@@ -112,7 +112,7 @@ def _connectedness(excess: np.ndarray) -> np.ndarray:
     return totals
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _grow(excess: np.ndarray, seed: int) -> tuple[float, np.ndarray, np.ndarray]:
     n_units, n_delays = len(excess), 2 * N_LAGS + 1
     support, units, delays = np.zeros((n_delays, n_units), np.float32), np.full(n_units, seed), np.full(n_units, N_LAGS)

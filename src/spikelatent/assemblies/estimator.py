@@ -15,9 +15,8 @@ from .agreement import AgreeingNetworks
 from .correlations import N_LAGS
 from .ensemble import Design, Ensemble
 from .matching import RefinedTemplates
-from .profiles import Trains
 from .raster import Counts, Raster, SpikeTimes
-from .replay import Event, Replay
+from .replay import Replay, check_speeds
 from .scales import LONGEST_STEP_MS, ScaleSearch
 from .templates import MIN_EVENTS
 
@@ -27,15 +26,6 @@ if TYPE_CHECKING:
 MIN_WINDOW_BINS, MAX_WINDOW_BINS = 4, 2000
 DEFAULT_BIN_MS = 50.0
 _FEW_WINDOWS = 15
-
-
-def check_speeds(speeds: Sequence[float], reverse: bool) -> list[float]:
-    """With the backward ones as negative."""
-    check_flag("reverse", reverse)
-    forwards = [float(check_number("speeds", speed, at_least=0.05, at_most=100)) for speed in np.ravel(speeds).tolist()]
-    if not forwards:
-        raise ValueError("speeds is empty. Give at least one, such as (1, 2, 5, 10).")
-    return forwards + [-speed for speed in forwards if reverse]
 
 
 def _spike_network() -> "type[ClusteringNetwork]":
@@ -271,49 +261,22 @@ class AssemblyDetector(UnitEstimator):
         DataFrame
             As from :meth:`predict`, with ``speed``, which is negative when backwards, and ``p_value``.
         """
-        raster, search = self._replay(spikes, check_speeds(speeds, reverse))
-        found, rng = search.find(), np.random.default_rng(0)
-        events = pd.DataFrame([vars(event) for event in found], columns=list(Event.__annotations__), dtype="float64")
-        segments = raster.segment_of((events["first"] + events["last"]).to_numpy() / 2)
-        resolution = spikes.resolution if isinstance(spikes, SpikeTimes) else 1
-        columns = {
-            "segment_index": segments,
-            "start_bin": (events["first"] - raster.starts[segments]).clip(lower=0),
-            "stop_bin": np.minimum(events["last"] + resolution - raster.starts[segments], raster.lengths[segments]),
-            "assembly": events["assembly"].astype("int64"),
-            "consistency": 1.0,
-            "speed": events["speed"],
-            "p_value": np.array([search.p_value(event, rng) for event in found], "float64"),
-        }
-        return pd.DataFrame(columns).sort_values(["segment_index", "start_bin", "assembly"], ignore_index=True)
+        return self._replay(spikes, check_speeds(speeds, reverse)).table()
 
     def event_p_values(self, counts: Counts, events: pd.DataFrame) -> np.ndarray:
         """For events that :meth:`predict` found in new data, the test that :meth:`replay` makes."""
-        raster, search = self._replay(counts, [1.0])
-        bounds, rng = (
-            events[["start_bin", "stop_bin"]].to_numpy() + raster.starts[events["segment_index"], None],
-            np.random.default_rng(0),
-        )
-        tested = (
-            Event(assembly, 1.0, first, first, stop - 1)
-            for assembly, (first, stop) in zip(events["assembly"], bounds, strict=True)
-        )
-        return np.array([search.p_value(event, rng) for event in tested])
+        return self._replay(counts, [1.0]).p_values(events)
 
-    def _replay(self, spikes: Counts | SpikeTimes, speeds: list[float]) -> tuple[Raster, Replay]:
-        check_fitted(self)
-        profiles = self._model().profiles(self.weights_)
+    def _replay(self, spikes: Counts | SpikeTimes, speeds: list[float]) -> Replay:
+        profiles = self._model().profiles(self.fitted.weights)
         gap = int(max((profile.length for profile in profiles), default=0) * 2 / min(map(abs, speeds))) + 1
-        if isinstance(spikes, SpikeTimes):
-            raster, resolution = spikes.raster(gap), spikes.resolution
-        else:
-            raster, resolution = Raster.from_counts(spikes, gap), 1.0
+        raster, resolution = (
+            (spikes.raster(gap), spikes.resolution)
+            if isinstance(spikes, SpikeTimes)
+            else (Raster.from_counts(spikes, gap), 1.0)
+        )
         check_same_units(raster.n_units, None, self.assumptions_)
-        finest = min((max(profile.width / max(map(abs, speeds)), resolution / 2) for profile in profiles), default=1)
-        check_memory(50 * raster.n_bins / finest, "Searching for replay", "Leave out the highest speeds.")
-        rates = (np.bincount(raster.units, minlength=raster.n_units) + 1) / raster.lengths.sum()
-        trains = Trains(raster.bins * 1.0, raster.units, np.ones(len(raster.bins)), rates, raster.n_bins)
-        return raster, Replay(trains, profiles, self._has_order, speeds, resolution)
+        return Replay(raster, profiles, self._has_order, speeds, resolution)
 
     @property
     def _order_p_values(self) -> np.ndarray:

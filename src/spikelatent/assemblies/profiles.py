@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numba
 import numpy as np
 from scipy import ndimage
 
+from ..core.compiled import compiled
 from .correlations import N_LAGS, Clique
 from .raster import Raster
 from .templates import MIN_EVENTS, separated_peaks
@@ -209,7 +209,7 @@ def _refitted(trains: Trains, profile: Profile, times: np.ndarray, step: int) ->
     return Profile(kept * totals / len(times), delays - (delays[kept].mean() if kept.any() else 0), widths)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def spread(places: np.ndarray, units: np.ndarray, weights: np.ndarray, filters: np.ndarray, n_steps: int) -> np.ndarray:
     scores, reach = np.zeros(n_steps), filters.shape[1] // 2
     for spike in range(len(places)):

@@ -6,12 +6,12 @@ The paper leaves out the batch, the warm-up and the weights of the cross-entropy
 from itertools import pairwise
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import nn
 from torch_geometric.nn import GCNConv, global_mean_pool
 
+from ..core.compiled import compiled
 from .network import EMBEDDING_SIZE, ClusteringNetwork
 from .raster import Windows
 
@@ -88,7 +88,7 @@ class _Propagation(torch.autograd.Function):
         ), None
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _number_nodes(ranges: np.ndarray, units: np.ndarray, n_units: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The node of each spike of each window in turn, and each node's unit and window."""
     nodes, node_units, owners = np.empty((3, (ranges[:, 1] - ranges[:, 0]).sum()), np.int64)
@@ -104,7 +104,7 @@ def _number_nodes(ranges: np.ndarray, units: np.ndarray, n_units: int) -> tuple[
     return nodes, node_units[:n_nodes], owners[:n_nodes]
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _pass_messages(
     states: np.ndarray,
     scales: np.ndarray,

@@ -4,10 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
+from ..core.checks import check_flag, check_memory, check_number
 from .profiles import Profile, Trains, peaks, spread
+from .raster import Raster
 
 _N_SHUFFLES, _LEAST_UNITS, _MOST_SPIKES, _FALSE_EVENTS = 199, 3, 0.7, 3.0
+
+
+def check_speeds(speeds: Sequence[float], reverse: bool) -> list[float]:
+    """With the backward ones as negative."""
+    check_flag("reverse", reverse)
+    forwards = [float(check_number("speeds", speed, at_least=0.05, at_most=100)) for speed in np.ravel(speeds).tolist()]
+    if not forwards:
+        raise ValueError("speeds is empty. Give at least one, such as (1, 2, 5, 10).")
+    return forwards + [-speed for speed in forwards if reverse]
 
 
 @dataclass(frozen=True)
@@ -23,9 +35,13 @@ class Replay:
     """Times are in the model's bins, and need not be whole. `resolution` is that of the spike times."""
 
     def __init__(
-        self, trains: Trains, profiles: list[Profile], ordered: np.ndarray, speeds: Sequence[float], resolution: float
+        self, raster: Raster, profiles: list[Profile], ordered: np.ndarray, speeds: Sequence[float], resolution: float
     ) -> None:
-        self.trains, self.ordered = trains, ordered
+        finest = min((max(profile.width / max(map(abs, speeds)), resolution / 2) for profile in profiles), default=1)
+        check_memory(50 * raster.n_bins / finest, "Searching for replay", "Leave out the highest speeds.")
+        rates = (np.bincount(raster.units, minlength=raster.n_units) + 1) / raster.lengths.sum()
+        self.trains = trains = Trains(raster.bins * 1.0, raster.units, np.ones(len(raster.bins)), rates, raster.n_bins)
+        self.raster, self.ordered, self.resolution = raster, ordered, resolution
         # In a replay, a unit that fires a burst on the track may fire once, or not at all.
         self.profiles = [
             {
@@ -39,6 +55,31 @@ class Replay:
         self.filters = [
             {speed: profile.filters(trains.rates) for speed, profile in own.items()} for own in self.profiles
         ]
+
+    def table(self) -> pd.DataFrame:
+        found, raster, rng = self.find(), self.raster, np.random.default_rng(0)
+        events = pd.DataFrame([vars(event) for event in found], columns=list(Event.__annotations__), dtype="float64")
+        segments = raster.segment_of((events["first"] + events["last"]).to_numpy() / 2)
+        columns = {
+            "segment_index": segments,
+            "start_bin": (events["first"] - raster.starts[segments]).clip(lower=0),
+            "stop_bin": np.minimum(
+                events["last"] + self.resolution - raster.starts[segments], raster.lengths[segments]
+            ),
+            "assembly": events["assembly"].astype("int64"),
+            "consistency": 1.0,
+            "speed": events["speed"],
+            "p_value": np.array([self.p_value(event, rng) for event in found], "float64"),
+        }
+        return pd.DataFrame(columns).sort_values(["segment_index", "start_bin", "assembly"], ignore_index=True)
+
+    def p_values(self, events: pd.DataFrame) -> np.ndarray:
+        """Of events at the trained speed that were found in another way."""
+        bounds = events[["start_bin", "stop_bin"]].to_numpy() + self.raster.starts[events["segment_index"], None]
+        rng, rows = np.random.default_rng(0), zip(events["assembly"], bounds, strict=True)
+        return np.array(
+            [self.p_value(Event(assembly, 1.0, first, first, stop - 1), rng) for assembly, (first, stop) in rows]
+        )
 
     def find(self) -> list[Event]:
         """From the strongest down, so that a burst is explained by one assembly at one speed."""

@@ -5,11 +5,11 @@ Each unit's membership and delay are integrated out, so the evidence of a set of
 
 from dataclasses import dataclass, replace
 
-import numba
 import numpy as np
 from scipy import ndimage, special
 from sklearn.utils.extmath import randomized_svd
 
+from ..core.compiled import compiled
 from .raster import Raster
 
 MIN_EVENTS = 3
@@ -187,7 +187,7 @@ def chance_of(guess: Guess) -> float:
     return float(_CHANCES[guess.chance])
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _support(
     steps: np.ndarray,
     units: np.ndarray,
@@ -221,7 +221,7 @@ def _support(
     return support, log_scales
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _scan(steps: np.ndarray, units: np.ndarray, weights: np.ndarray, filters: np.ndarray, n_steps: int) -> np.ndarray:
     width, backwards = filters.shape[1], filters[:, ::-1].copy()
     scores = np.zeros(n_steps + width)
@@ -232,7 +232,7 @@ def _scan(steps: np.ndarray, units: np.ndarray, weights: np.ndarray, filters: np
     return scores[width // 2 : width // 2 + n_steps]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def separated_peaks(scores: np.ndarray, taken: np.ndarray, reach: int) -> np.ndarray:
     """Local maxima, highest first, that are more than `reach` from each other and from those `taken`."""
     free = np.ones(len(scores), np.bool_)

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Self
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.checks import check_array
+from ..core.compiled import compiled
 from .measures import strongest
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ def find_modules(edges: np.ndarray) -> tuple[np.ndarray, float]:
         matrix, modules = members @ matrix @ members.T, merged[modules]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _move_nodes(matrix: np.ndarray, total: float) -> np.ndarray:
     degrees = matrix.sum(axis=1).astype(np.float64)
     modules, module_degrees, moving = np.arange(len(matrix)), degrees.copy(), True

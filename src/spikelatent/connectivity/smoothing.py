@@ -14,7 +14,7 @@ from .graphs import Graphs
 MEMORIES = (0.3, 0.5, 0.65, 0.8, 0.9, 0.97, 1.0)
 _SIZE_POWER, _PRIOR_WINDOWS, _ONE_SIDED = 0.5, 10, 0.9
 _UNTRAINED_MEMORY, _EDGE_MEMORIES = 0.5, (1.0, 0.9, 0.5)
-_MOST_HELD_OUT, _HELD_OUT_WORK, _POPULATION_AXES, _N_PAIRS, _SHOWN_LAGS = 40, 2e9, 128, 20_000, 9
+_MOST_HELD_OUT, _HELD_OUT_WORK, _POPULATION_AXES, _N_PAIRS, _SHOWN_LAGS = 40, 2e9, 64, 20_000, 9
 
 
 def leading(matrix: np.ndarray, k: int) -> np.ndarray:
@@ -62,12 +62,11 @@ class SmoothedFactors:
             losses = -np.square(sure).sum(axis=1)
             memory, sizes = MEMORIES[losses.argmin()], sure[losses.argmin()]
         activity = np.concatenate([self._activity(graphs) for graphs in sequences])
-        spreads = activity.std(axis=0) + 0.05 * activity.std(axis=0).mean() + 1e-9
-        axes = randomized_svd(
-            (activity - activity.mean(axis=0)) / spreads, min(_POPULATION_AXES, *activity.shape), random_state=0
-        )[2]
+        axes = randomized_svd(activity - activity.mean(axis=0), min(_POPULATION_AXES, *activity.shape), random_state=0)[
+            2
+        ]
         # Mixed, so that a reader which standardizes each feature does not blow up the weak axes.
-        axes = np.linalg.qr(np.random.default_rng(0).normal(size=(len(axes), len(axes))))[0] @ axes / spreads
+        axes = np.linalg.qr(np.random.default_rng(0).normal(size=(len(axes), len(axes))))[0] @ axes
         weights = {
             "memory": np.array([memory]),
             "sizes": sizes,

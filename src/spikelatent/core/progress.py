@@ -1,6 +1,7 @@
 """Progress bars that obey SpikeInterface's global ``progress_bar``, and parallel jobs that show one."""
 
 import multiprocessing
+import sys
 from collections.abc import Iterable, Iterator
 from numbers import Integral
 from typing import Any
@@ -9,11 +10,18 @@ from joblib import Parallel
 from spikeinterface.core import get_global_job_kwargs
 from tqdm.auto import tqdm
 
+_LOG_INTERVAL_S = 120.0
+
 
 def progress(items: Iterable[object], description: str, total: int) -> tqdm:
     """A bar that stays on the screen unless it runs inside another. Worker processes show none."""
     wanted = get_global_job_kwargs().get("progress_bar") and multiprocessing.parent_process() is None
-    return tqdm(items, description, total, leave=None, disable=not wanted)
+    # A log keeps every update, where a terminal or a notebook draws over the last.
+    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    seconds = 0.1 if is_watched else _LOG_INTERVAL_S
+    return tqdm(
+        items, description, total, leave=None, disable=not wanted, mininterval=seconds, maxinterval=max(seconds, 10)
+    )
 
 
 def in_parallel(jobs: Iterable[object], n_jobs: int | None, description: str, total: int) -> Iterator[Any]:

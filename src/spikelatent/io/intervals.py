@@ -1,5 +1,6 @@
-"""Trials, laps and stimuli, from arrays, tables, Neo or SpikeInterface, as one kind of table."""
+"""Trials, laps and stimuli, from arrays, tables, files, Neo or SpikeInterface, as one kind of table."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -10,15 +11,18 @@ from numpy.typing import ArrayLike
 from spikeinterface.core import BaseEvent, SortingAnalyzer
 
 from ..core.checks import check_labels
+from ..core.model_files import PathLike
 from ..core.types import Json, Labels
 from .analyzers import stored_notes
 from .neo_blocks import seconds
-from .tables import column_key
+from .tables import Table, column_key, parse_numbers, read_utf8, split_rows
 
 if TYPE_CHECKING:
     import neo
 
-Intervals: TypeAlias = "ArrayLike | pd.DataFrame | Json | BaseEvent | neo.Epoch | neo.Event | Sequence[Intervals]"
+Intervals: TypeAlias = (
+    "ArrayLike | PathLike | pd.DataFrame | Json | BaseEvent | neo.Epoch | neo.Event | Sequence[Intervals]"
+)
 _COLUMNS = {
     "start_s": ("start_s", "start", "start_time", "onset_s", "onsets_s", "onset", "time_s", "time", "times"),
     "stop_s": ("stop_s", "stop", "stop_time", "end_s", "end"),
@@ -36,6 +40,10 @@ def read_intervals(
     A list of arrays, tables or Neo objects has an entry for each segment.
     """
     n_segments, starts_s = analyzer.get_num_segments(), stored_notes(analyzer)["starts_s"]
+    if isinstance(given, str | os.PathLike):
+        given = _read_file(given)
+    elif hasattr(given, "to_dataframe"):  # an NWB table, such as the trials
+        given = given.to_dataframe()
     if isinstance(given, BaseEvent):
         parts = [_from_event(given, segment) for segment in range(given.get_num_segments())]
         for part, start_s in zip(parts, _recording_starts_s(analyzer) or starts_s, strict=False):
@@ -79,6 +87,24 @@ def read_intervals(
         **{column: values.tolist() for column, values in times.items()},
         "label": check_labels("labels", labels, len(table)).tolist(),
     }
+
+
+def _read_file(path: PathLike) -> pd.DataFrame:
+    content = read_utf8(path)
+    table = Table.find(path, content, lambda keys: not set(keys).isdisjoint(_COLUMNS["start_s"]))
+    if table is None:
+        raise ValueError(f"{path} needs a column start_s or onset_s, in seconds.")
+    rows = [row for row in split_rows(content, table.delimiter)[table.header_row + 1 :] if any(row)]
+    cells = pd.DataFrame(rows, range(table.header_row + 2, table.header_row + 2 + len(rows))).reindex(
+        columns=range(len(table.keys))
+    )
+    numeric = {key for column, keys in _COLUMNS.items() if column != "label" for key in keys}
+    return pd.DataFrame(
+        {
+            key: parse_numbers(cells[at], path) if key in numeric else cells[at].fillna("")
+            for at, key in enumerate(table.keys)
+        }
+    )
 
 
 def _recording_starts_s(analyzer: SortingAnalyzer) -> list[float]:

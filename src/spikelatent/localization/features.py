@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar
 
-import numba
 import numpy as np
 from spikeinterface.core import BaseRecording
 
+from ..core.compiled import compiled
 from ..probes.neighbourhoods import Neighbourhoods
 from .levels import Levels
 from .source_model import SourceModel
@@ -130,13 +130,13 @@ def _supported(traces: np.ndarray) -> np.ndarray:
 _MAX_VALUE = 1e4
 
 
-@numba.njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _value(traces: np.ndarray, sample: int, channel: int, baselines: np.ndarray, scales: np.ndarray) -> np.float32:
     value = (np.float32(traces[sample, channel]) - baselines[channel]) * scales[channel]
     return value if abs(value) < _MAX_VALUE else np.float32(0)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _filter(
     traces: np.ndarray,
     starts: np.ndarray,
@@ -161,7 +161,7 @@ def _filter(
     return result
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _centre(
     traces: np.ndarray,
     samples: np.ndarray,

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
+from ..core.compiled import compiled
 from .features import SpikeReader
 from .inference import source_amplitudes_uv
 from .sampling import NoiseSample
@@ -69,7 +69,7 @@ class SamplingLocator:
         return draws.mean(axis=1), draws.std(axis=1)
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def potential(
     source: np.ndarray,
     pulls: np.ndarray,
@@ -113,7 +113,7 @@ def potential(
     return energy, gradient
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _run_chains(
     amplitudes: np.ndarray,
     precisions: np.ndarray,

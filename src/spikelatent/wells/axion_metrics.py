@@ -1,7 +1,8 @@
 """The further metrics of Axion's exports, and its way to average: within each electrode, and then over electrodes."""
 
-import numba
 import numpy as np
+
+from ..core.compiled import compiled
 
 _PEAK_BINS, _PEAK_BIN_S = 100, 0.001
 _BY_ELECTRODE = {
@@ -156,7 +157,7 @@ def _each_burst(times: np.ndarray, first: np.ndarray, last: np.ndarray) -> dict[
     }
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _median_intervals(intervals: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
     medians = np.empty(len(first))
     for burst in range(len(first)):

@@ -7,10 +7,10 @@ shift in time changes nothing; and positions enter as distances alone, so neithe
 from dataclasses import dataclass
 from typing import Self
 
-import numba
 import numpy as np
 from scipy.spatial.distance import pdist
 
+from ..core.compiled import compiled
 from ..core.spikes import count_bins
 from ..probes.wells import MAX_SITES, tile
 
@@ -215,7 +215,7 @@ def _pair_features(circle: _Circle) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return np.column_stack(columns), np.outer(activity, activity)[pairs], np.array(recruitment)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _histograms(values: np.ndarray, knots: np.ndarray, bounds: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each run of `values`, the square roots of its shares at evenly spaced knots. A value is split between two."""
     shares = np.zeros((len(bounds) - 1, len(knots)))
@@ -228,7 +228,7 @@ def _histograms(values: np.ndarray, knots: np.ndarray, bounds: np.ndarray, weigh
     return np.sqrt(shares)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _neighbours(ticks: np.ndarray, bounds: np.ndarray, length: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
     """For each spike, how many others of its run lie within `reach` before it, and after it."""
     before, after = np.empty((2, len(ticks)), np.int64)
@@ -244,7 +244,7 @@ def _neighbours(ticks: np.ndarray, bounds: np.ndarray, length: int, reach: int) 
     return before, after
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _followers(
     ticks: np.ndarray, sites: np.ndarray, n_sites: int, length: int, reach: int
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,8 @@
 """Measures of synchrony between a well's active electrodes, beside their correlation."""
 
-import numba
 import numpy as np
+
+from ..core.compiled import compiled
 
 _LAG_S, _N_LAGS = 0.001, 250
 _MOST_ELECTRODES, _MOST_FOR_DISTANCE = 64, 16
@@ -48,7 +49,7 @@ def _width_ms(correlogram: np.ndarray) -> float:
     )
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _autocorrelogram(ticks: np.ndarray, weights: np.ndarray, n_lags: int) -> np.ndarray:
     places, totals, n = np.empty_like(ticks), np.zeros(len(ticks)), 0
     for spike in range(len(ticks)):
@@ -64,7 +65,7 @@ def _autocorrelogram(ticks: np.ndarray, weights: np.ndarray, n_lags: int) -> np.
     return sums
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _kernel_products(times: np.ndarray, trains: np.ndarray, n: int, tau_s: float) -> np.ndarray:
     """For two trains, the sum of exp(-|lag| / tau) over all pairs of their spikes (Paiva et al. 2010)."""
     products, traces = np.zeros((n, n)), np.zeros(n)
@@ -78,7 +79,7 @@ def _kernel_products(times: np.ndarray, trains: np.ndarray, n: int, tau_s: float
     return products + products.T
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _to_nearest(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     distances, after = np.empty(len(one)), 1
     for spike in range(len(one)):
@@ -88,7 +89,7 @@ def _to_nearest(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return distances
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _spike_distance(a: np.ndarray, b: np.ndarray) -> float:
     """Kreuz et al. 2013, for trains with a spike at each end. It is linear between spikes, so midpoints integrate it."""
     near_a, near_b, i, j, total = _to_nearest(a, b), _to_nearest(b, a), 1, 1, 0.0
