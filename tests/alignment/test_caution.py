@@ -56,3 +56,11 @@ def test_one_type_alone_could_be_any_until_some_are_labelled():
     known[400 + sl.cells_to_label(model, x[400:], "B", 6)] = True
     with pytest.warns(sl.AlignmentWarning, match="very different shares"):
         assert np.mean(fit(x, labels, sessions, known).predict(x[400:], sessions="B") == "c") > 0.85
+
+
+def test_a_rough_correction_is_kept_where_an_offset_is_hopeless():
+    labs = sl.simulate_labs(60, slowing=2, delay_s=0.3, exponent=1.6, seed=1)
+    with pytest.warns(sl.AlignmentWarning, match="no counterpart"):
+        model = fit(labs.responses, labs.types.astype(str), labs.sessions)
+    away = labs.sessions == "B"
+    assert np.mean(model.predict(labs.responses[away], sessions="B") == labs.types[away].astype(str)) > 0.8

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 CORRECTIONS = ("auto", "none", "offset", "scale", "full")
 _MAX_FEATURES, _MAX_CELLS = 256, 4000
 MOST_UNMATCHED = 0.2
-_WORTH_TRYING, _CLEARLY_BETTER = 0.3, 0.7
+_WORTH_TRYING, _CLEARLY_BETTER, _HOPELESS = 0.3, 0.7, 0.9
 
 
 class CautiousAligner:
@@ -42,14 +42,14 @@ class CautiousAligner:
         plain, bare = dict(self.weights), dict(self.assumptions)
         if self.most != "full":
             self._fit_linear(cells)
-            if self.most != "auto" or (misfit := _most_unlike(self.assumptions)) < _WORTH_TRYING:
+            if self.most != "auto" or _worst(self.assumptions, "unlike_share") < _WORTH_TRYING:
                 return {}
         network = self.new_network(plain, bare)
         network.learn_corrections(cells)
         self.new_matcher(plain, bare).fit(
             Cells(network.points(cells.responses, cells.sessions), cells.sessions, cells.labels), "none"
         )
-        if self.most == "auto" and _most_unlike(bare) > _CLEARLY_BETTER * misfit:
+        if self.most == "auto" and not _is_better(bare, self.assumptions):
             return {}
         history = network.fit(cells)
         self.weights, self.assumptions = plain, bare | {"linear": False}
@@ -130,5 +130,15 @@ class CautiousAligner:
             report["doubts"] = f"many cells have no counterpart between it and the reference ({unmatched_share:.0%})"
 
 
-def _most_unlike(assumptions: Json) -> float:
-    return float(max(report["unlike_share"] for report in assumptions["reports"]))
+def _worst(assumptions: Json, figure: str) -> float:
+    return float(max(report[figure] for report in assumptions["reports"]))
+
+
+def _is_better(full: Json, linear: Json) -> bool:
+    """Where an offset leaves nearly every cell unlike any type, that share cannot fall by much, and any closer fit will do."""
+    unlike = _worst(linear, "unlike_share")
+    if _worst(full, "unlike_share") <= _CLEARLY_BETTER * unlike:
+        return True
+    return unlike > _HOPELESS and (
+        _worst(full, "unlike_share") < unlike or _worst(full, "misfit") < _worst(linear, "misfit")
+    )

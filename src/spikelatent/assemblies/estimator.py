@@ -200,6 +200,7 @@ class AssemblyDetector(UnitEstimator):
                 f"{self._window_bins}. Shorten the window."
             )
         weights, history = self._model(bin_ms).fit(raster)
+        history = history or {"evidence": weights["evidence"].tolist()}  # without networks, of each assembly in turn
         if len(weights["p_values"]) == 0 and (n_windows := raster.lengths.sum() // self._window_bins) < _FEW_WINDOWS:
             warnings.warn(f"No assembly was found in only {n_windows} windows. Try a shorter window.", stacklevel=2)
         return self._keep(Fit(weights, {"n_units": raster.n_units, "unit_ids": unit_ids, "bin_ms": bin_ms}, history))

@@ -174,7 +174,10 @@ class ComputeCellAssemblies(Extension[AssemblyDetector]):
         )
 
     def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> Json:
-        return self._compute(analyzer, self.get_model().for_units([str(unit) for unit in analyzer.unit_ids], parents))
+        result = self._compute(analyzer, self.get_model().for_units([str(unit) for unit in analyzer.unit_ids], parents))
+        return result | {
+            "events": result["events"][:, : self.data["events"].shape[1]].copy()
+        }  # format 1 keeps its columns
 
     def _get_data(self, outputs: str = "events") -> pd.DataFrame:
         return self._output(outputs)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from ..core.checks import check_bins
 from ..core.types import Fit, Json, Training, Weights
 from ..probes.symmetry import find_symmetries
 from .description import Well, describe
@@ -159,4 +160,5 @@ def _each_well(plate: Plate, bin_ms: float | None, model_bin_ms: float | None) -
     if bin_ms is None:
         return plate.each_well()
     bin_s = plate.spikes.bin_seconds(bin_ms)
+    check_bins(int(sum(plate.spikes.durations_s) / bin_s), plate.name)
     return (well.binned(bin_s, (model_bin_ms or DEFAULT_BIN_MS) / 1000) for well in plate.each_well())
