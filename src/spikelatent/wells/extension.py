@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import register_result_extension
@@ -118,7 +119,13 @@ class ComputeWellMetrics(_WellExtension[None]):
         )
 
     def _compute(self, analyzer: SortingAnalyzer, model: None) -> Json:
-        table = measure_analyzer(analyzer, Thresholds(**self.params))
+        return self._packed(measure_analyzer(analyzer, Thresholds(**self.params)))
+
+    def _curated(self, analyzer: SortingAnalyzer, parents: list[list[int]], is_new: np.ndarray) -> Json:
+        """A result of format 1 keeps its own, fewer columns."""
+        return self._packed(measure_analyzer(analyzer, Thresholds(**self.params))[self.details["columns"]])
+
+    def _packed(self, table: pd.DataFrame) -> Json:
         return self.pack({"metrics": table.to_numpy()}, wells=list(table.index), columns=list(table))
 
     def _get_data(self) -> pd.DataFrame:

@@ -15,10 +15,11 @@ def rave():
     labs = two_stimuli(0)
     show([{"model": "raw"} | judge(labs, labs.responses, split(labs))])
     models = {
-        "published": sl.RAVE.published(),
-        "published, untrained": sl.RAVE.published(max_epochs=0),
-        "default": sl.RAVE(),
+        "published": sl.RAVE.published(random_state=0),
+        "published, another seed": sl.RAVE.published(random_state=1),
+        "published, untrained": sl.RAVE.published(max_epochs=0, random_state=0),
+        "default": sl.RAVE(random_state=0),
     }
     for name, model in models.items():
-        features, seconds = timed(embedded, labs, model.set_params(random_state=0), split(labs), supervised=True)
+        features, seconds = timed(embedded, labs, model, split(labs), supervised=True)
         show([{"model": name, **judge(labs, features, split(labs)), "seconds": seconds}])
