@@ -10,7 +10,7 @@ from ..core.types import Weights
 from .profiles import Profile
 from .templates import Grid, Guess, Search, chance_of, separated_peaks
 
-_OWN_SPIKE_SHARE = 0.5
+OWN_SPIKE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -128,6 +128,6 @@ def find_events(
         near, gains = search.gains(weights, grid, time)
         if given is None and search.weights[near] @ gains + offset <= templates[assembly].settings[2]:
             continue
-        own = search.raster.bins[near[search.explain(weights, grid, time) > _OWN_SPIKE_SHARE]]
+        own = search.raster.bins[near[search.explain(weights, grid, time) > OWN_SPIKE_SHARE]]
         events.append((assembly, time, *(own[[0, -1]] if len(own) else (time, time))))
     return events

@@ -8,7 +8,7 @@ from joblib import delayed
 from ..core.progress import in_parallel
 from ..core.types import History, Weights
 from .correlations import N_LAGS, Clique, best_clique, excess_coincidences
-from .detection import Found
+from .detection import OWN_SPIKE_SHARE, Found
 from .ensemble import Design
 from .order import order_p_value
 from .profiles import Profile, Trains, fit_profile, peaks
@@ -17,7 +17,7 @@ from .templates import MIN_EVENTS
 
 LONGEST_STEP_MS = 700.0
 _SCALE_RATIO, _LEAST_STEPS, _SYNCHRONY_MS = 2.5, 150, 15.0
-_SPARE_ROUNDS, _OWN_SPIKE_SHARE = 6, 0.5
+_SPARE_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class ScaleSearch:
         for size, assembly, time, spikes, shares in sorted(candidates, key=lambda candidate: -candidate[0]):
             lost = (of_each[assembly].weights[spikes] * (1 - left[spikes])) @ -np.log1p(-shares + 1e-12)
             if size - lost > weights["thresholds"][assembly] and len(spikes):
-                own = raster.bins[spikes[shares >= min(_OWN_SPIKE_SHARE, shares.max() / 2)]]
+                own = raster.bins[spikes[shares >= min(OWN_SPIKE_SHARE, shares.max() / 2)]]
                 stray = len(own) // 20
                 events.append((assembly, min(round(time), raster.n_bins - 1), own[stray], own[-1 - stray]))
                 left[spikes] *= 1 - shares

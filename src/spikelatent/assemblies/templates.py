@@ -19,7 +19,8 @@ MIN_EVIDENCE = -5.0
 _CHANCES = np.array([0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])
 _SMALLEST_JITTER, _JITTER_RATIO = 0.6, 1.5
 _LARGE = 1e100
-_N_ROUNDS, _N_FORCED_ROUNDS, _N_ROUNDS_OF_GRACE, _FORCED_EVENTS = 24, 10, 10, 6
+_N_ROUNDS, _N_FORCED_ROUNDS, _FORCED_EVENTS = 24, 10, 6
+_GRACE_ALONE, _GRACE_WITH_A_RIVAL = 14, 10  # rounds before a guess may be given up
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Search:
             guess = self._tuned(replace(guess, times=np.r_[kept.times, found[:n_found] * grid.step]), round_)
             if guess.evidence > best.evidence and len(guess.times) >= MIN_EVENTS:
                 best = guess
-            if round_ >= _N_ROUNDS_OF_GRACE + 4 * (bar <= MIN_EVIDENCE) and best.evidence < bar:
+            if round_ >= (_GRACE_WITH_A_RIVAL if bar > MIN_EVIDENCE else _GRACE_ALONE) and best.evidence < bar:
                 break
         return best
 

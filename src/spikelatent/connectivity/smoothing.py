@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 from sklearn.linear_model import LogisticRegression
 from sklearn.utils.extmath import randomized_svd
 
@@ -151,7 +151,7 @@ class SmoothedFactors:
     def predict_edges(self, weights: Weights, graphs: Graphs) -> np.ndarray:
         rule, chances = weights["edge_rule"], np.empty(graphs.edges.shape, "float32")
         for own, features in zip(chances, _edge_features(graphs), strict=True):
-            own[:] = 1 / (1 + np.exp(-np.tensordot(rule[:-1], features, 1) - rule[-1]))
+            own[:] = special.expit(np.tensordot(rule[:-1], features, 1) + rule[-1])
             np.fill_diagonal(own, 0)
         return chances
 

@@ -14,9 +14,9 @@ from ..probes.layouts import PLATES, make_probe
 from .analyzers import build_analyzer, sorting_from_times
 from .axion import AXION_RATE_HZ
 from .known_arrays import array_sites, whole_array
-from .plate_maps import tidy_wells
 from .plates import PlateMap, electrode_name, plate_analyzer, plate_properties, plate_size
 from .tables import column_key
+from .well_columns import tidy_wells
 
 _OTHER_RATE_HZ = 100_000.0
 

@@ -10,8 +10,6 @@ from ..core.model_files import PathLike
 from .tables import Table, column_key, read_utf8, split_rows
 from .well_columns import WELL_KEYS, mend_treatments, tidy_wells, well_name
 
-__all__ = ["plate_rows", "read_map_rows", "read_plate_map", "tidy_wells", "well_name"]
-
 _PLATE_KEY = re.compile(r"plate(_?(id|sn|name|no|number|barcode|serial|serial_number))?|barcode|serial(_number)?")
 _COLUMN_KEYS = ("column", "col")
 _GRID_TITLE = re.compile(

@@ -14,7 +14,8 @@ from ..core.checks import check_choice
 from ..core.model_files import PathLike
 from ..probes.layouts import PLATES, USUAL_LAYOUTS, WELL_LAYOUTS, plate_probe, well_names
 from .analyzers import build_analyzer, sorting_from_times
-from .plate_maps import plate_rows, read_map_rows, well_name
+from .plate_maps import plate_rows, read_map_rows
+from .well_columns import well_name
 
 PlateMap: TypeAlias = PathLike | pd.DataFrame | None
 _ELECTRODE = re.compile(r"(.+?)[_\- ](\d\d)")

@@ -13,7 +13,7 @@ from ..core.extension import require_extension
 from ..core.spikes import Spikes, main_channels
 from ..core.types import Labels
 from ..core.widgets import Widget, category_colors, plain_text, principal_plane, scatter_by_label
-from ..io.plate_maps import well_name
+from ..io.well_columns import well_name
 from ..probes.wells import channel_wells
 from .evaluation import TreatmentTree, labels_for
 from .hits import hill
