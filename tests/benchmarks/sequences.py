@@ -22,6 +22,12 @@ def binned(analyzer, bin_s):
     return sparse.coo_array((np.ones(len(bins)), (spikes["unit_index"], bins)))
 
 
+def overlaps(sets):
+    truths = [set(range(first, first + 5)) for first in range(0, 25, 5)]
+    best = [max((len(own & truth) / len(own | truth) for own in sets), default=0) for truth in truths]
+    return {"found": len(sets)} | dict(enumerate(best))
+
+
 def five():
     """Russo and Durstewitz's five assemblies: the best Jaccard index of each one's members"""
     with np.load(data_path("sequences/five_assemblies.npz")) as file:
@@ -33,16 +39,25 @@ def five():
         methods[f"PCA with ICA, {bin_s} s"] = [
             set(np.flatnonzero(row)) for row in sl.ica_assemblies(binned(analyzer, bin_s)).members
         ]
-    truths = [set(range(first, first + 5)) for first in range(0, 25, 5)]
-    show(
-        {"method": name, "found": len(sets)}
-        | {
-            kind: max((len(own & truth) / len(own | truth) for own in sets), default=0)
-            for kind, truth in enumerate(truths)
-        }
-        for name, sets in methods.items()
-    )
+    show({"method": name} | overlaps(sets) for name, sets in methods.items())
     print(f"{seconds:.0f} s")
+
+
+def elephant(bins_s=(0.5, 0.1), duration_s=1446.0):
+    """the five assemblies by Elephant's cell assembly detection, which must be installed; lags of up to five bins"""
+    import neo
+    import quantities as pq
+    from elephant.cell_assembly_detection import cell_assembly_detection
+    from elephant.conversion import BinnedSpikeTrain
+
+    with np.load(data_path("sequences/five_assemblies.npz")) as file:
+        times, units = file["times"], file["units"]
+    trains = [
+        neo.SpikeTrain(np.sort(times[(units == unit) & (times < duration_s)]), duration_s, "s") for unit in range(50)
+    ]
+    for bin_s in bins_s:
+        patterns = cell_assembly_detection(BinnedSpikeTrain(trains, bin_size=bin_s * pq.s), max_lag=5)
+        show([{"bin_s": bin_s} | overlaps([set(pattern["neurons"]) for pattern in patterns])])
 
 
 def laps_of(times_s, position):
@@ -164,4 +179,4 @@ def replay():
 
 
 if __name__ == "__main__":
-    main(five, laps, nulls, replay)
+    main(five, elephant, laps, nulls, replay)
