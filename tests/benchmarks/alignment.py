@@ -18,7 +18,7 @@ def judge(labs, features, test):
     home = labs.sessions == "A"
     guessed = tuned_forest(features[home & ~test], labs.types[home & ~test], 0).predict(features[~home & test])
     return {
-        "types_in_b": balanced_accuracy_score(labs.types[~home & test], guessed),
+        "types in B": balanced_accuracy_score(labs.types[~home & test], guessed),
         "lab": sl.score_alignment(features, labs.sessions, test=test)["domain_accuracy"],
     }
 
@@ -59,14 +59,16 @@ def labs():
         "linear": sl.correct_linearly(data.responses, data.sessions, fit_on=~test),
         "Harmony": harmony(data),
         "correction without the network": corrected(data, test),
-        "RAVE": embedded(data, sl.RAVE(random_state=0), test, False),
+        "ours, without labels": embedded(data, sl.RAVE(random_state=0), test, False),
     }
-    show({"features": name} | judge(data, values, test) for name, values in features.items())
-    seeds = {seed: sl.simulate_labs(200, seed=seed) for seed in range(3)}
-    show(
-        {"RAVE+, seed": seed} | judge(data, embedded(data, sl.RAVE(random_state=seed), test, True), test)
-        for seed, data in seeds.items()
-    )
+    rows = [{"features": name} | judge(data, values, test) for name, values in features.items()]
+    for seed in range(3):
+        data = sl.simulate_labs(200, seed=seed)
+        rows.append(
+            {"features": "ours, with labels"}
+            | judge(data, embedded(data, sl.RAVE(random_state=seed), test, True), test)
+        )
+    show(rows, by="features")
 
 
 def stress():

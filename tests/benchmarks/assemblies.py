@@ -23,6 +23,7 @@ def f1(planted, **settings):
 
 def tasks():
     """event F1 on two seeds with the default window; and on the first, of other settings and the baselines"""
+    rows = []
     for name, task in TASKS.items():
         planted = [sl.simulate_sequences(mouse()[0], seed=seed, **task) for seed in (0, 1)]
         scores, seconds = zip(*(timed(f1, each) for each in planted), strict=True)
@@ -38,7 +39,8 @@ def tasks():
             "auto": f1(planted[0], window_bins="auto"),
         }
         row["with networks"] = f1(planted[0], n_networks=5, n_surrogates=0)
-        show([row | {baseline: sl.score_events(events, truth)["f1"] for baseline, events in baselines.items()}])
+        rows.append(row | {baseline: sl.score_events(events, truth)["f1"] for baseline, events in baselines.items()})
+    show(rows)
 
 
 def real():

@@ -35,12 +35,10 @@ def ours(x, labels, sessions, known, seed=0, **settings):
     guessed, report = model.predict(**hidden), model.corrections_.query("correction != 'reference'")
     return {
         "accuracy": balanced(labels[~known], guessed),
-        "plain": np.mean(guessed == labels[~known]),
         "confidence": model.predict_proba(**hidden).max(axis=1).mean(),
-        "abstains": np.mean(model.predict(**hidden, abstain=True) != guessed),
         "warns": any(each.category is sl.AlignmentWarning for each in caught),
         "correction": " ".join(report["correction"]),
-    } | report[["misfit", "unlike_share", "share_gap", "rivalry"]].max().to_dict()
+    }
 
 
 def harmony(x, sessions):
@@ -74,7 +72,8 @@ def real():
     """balanced accuracy in the hidden sessions, over three seeds; the full correction alone; and the baselines"""
     show(({"set": name} | ours(*load(name), seed) for name in SETS for seed in range(3)), by=["set", "correction"])
     show(
-        {"set": name, "full": ours(*load(name), correction="full", max_epochs=0)["accuracy"]} | baselines(*load(name))
+        {"set": name, "always the full correction": ours(*load(name), correction="full", max_epochs=0)["accuracy"]}
+        | baselines(*load(name))
         for name in SETS
     )
 
@@ -88,12 +87,17 @@ def swapped():
             kept = pd.Series(labels[sessions == session]).value_counts().reindex(labels).to_numpy() > 2
             case = x[kept], labels[kept], sessions[kept], sessions[kept] == session
             rows.append(
-                {"case": f"{name[:9]}, {session}", "best baseline": max(baselines(*case).values())} | ours(*case)
+                {"case": f"{name.split('_')[0]}, {session}", "best baseline": max(baselines(*case).values())}
+                | ours(*case)
             )
         first = np.random.default_rng(0).random(known.sum()) < 0.6
         case = x[known], labels[known], np.where(first, "a", "b"), first
         rows.append(
-            {"case": f"{name[:9]}, halves", "best baseline": ours(*case, correction="none")["accuracy"]} | ours(*case)
+            {
+                "case": f"{name.split('_')[0]}, halves of one lab",
+                "best baseline": ours(*case, correction="none")["accuracy"],
+            }
+            | ours(*case)
         )
     show(rows)
 
@@ -117,11 +121,18 @@ def failures(n_choices=6):
             | np.isin(labs.types, three)
             | (pd.Series(labs.types).groupby([labs.types, home]).cumcount() < 10).to_numpy()
         )
-        case(f"mostly {three}", kept)
-        case("with labels", kept, home | (pd.Series(labs.types).groupby([labs.types, home]).cumcount() < 2).to_numpy())
+        case("three types are 80% of the second lab", kept)
+        case(
+            "the same, with two labels of each type",
+            kept,
+            home | (pd.Series(labs.types).groupby([labs.types, home]).cumcount() < 2).to_numpy(),
+        )
     for _ in range(3):
         case("no type in common", np.isin(labs.types, rng.permutation(14)[:7]) == home)
-    show([*rows, {"case": "autocorrelograms"} | ours(*load("autocorrelograms_one_shared_type"))])
+    show(
+        [*rows, {"case": "real autocorrelograms, one shared type"} | ours(*load("autocorrelograms_one_shared_type"))],
+        by="case",
+    )
 
 
 if __name__ == "__main__":

@@ -2,12 +2,16 @@
 
 import argparse
 import os
+import sys
 import time
 import tracemalloc
 from pathlib import Path
 
 import pandas as pd
 from spikeinterface.core import set_global_job_kwargs
+
+PAGE = Path(__file__).parents[2] / "docs/benchmarks.md"
+_shown = []
 
 
 def data_path(name):
@@ -31,18 +35,45 @@ def peak_megabytes(function, *args, **kwargs):
         tracemalloc.stop()
 
 
+def _cell(value):
+    if isinstance(value, float):
+        return "" if pd.isna(value) else f"{value:.{2 if abs(value) < 10 else 1 if abs(value) < 100 else 0}f}"
+    return str(value).replace("|", "/")
+
+
 def show(rows, by=None):
+    """Print a table; with `by`, of the means of its groups."""
     table = pd.DataFrame(rows)
     if by:
-        table = table.groupby(by, sort=False).mean(numeric_only=True)
+        table = (
+            table.groupby(by, sort=False).mean(numeric_only=True).drop(columns="seed", errors="ignore").reset_index()
+        )
     print(table.round(3).to_string(), flush=True)
+    lines = [[str(name).replace("_", " ") for name in table], ["---"] * table.shape[1]]
+    lines += [map(_cell, row) for row in table.itertuples(index=False)]
+    _shown.append("".join(f"| {' | '.join(line)} |\n" for line in lines))
+
+
+def write_tables(command, tables, page=PAGE):
+    """Replace what stands between the page's marks for this command."""
+    before, mark, rest = page.read_text(encoding="utf-8").partition(f"<!-- {command} -->\n")
+    if not mark:
+        raise SystemExit(f"{page.name} has no place for this table. Add <!-- {command} --> and <!-- end --> to it.")
+    page.write_text(
+        before + mark + "\n" + "\n".join(tables) + "\n" + rest[rest.index("<!-- end -->") :], encoding="utf-8"
+    )
 
 
 def main(*benchmarks):
     by_name = {benchmark.__name__: benchmark for benchmark in benchmarks}
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="+", choices=list(by_name))
+    parser.add_argument("--write", action="store_true", help="also put the tables into docs/benchmarks.md")
+    arguments = parser.parse_args()
     set_global_job_kwargs(progress_bar=False, n_jobs=1)
-    for name in parser.parse_args().names:
+    for name in arguments.names:
         print(f"\n== {name}: {by_name[name].__doc__}", flush=True)
+        _shown.clear()
         by_name[name]()
+        if arguments.write:
+            write_tables(f"{Path(sys.argv[0]).stem} {name}", _shown)

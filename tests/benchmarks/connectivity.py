@@ -7,6 +7,7 @@ import warnings
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import stats
 from scipy.spatial.distance import pdist
@@ -37,7 +38,7 @@ def spectral(matrices):
 
 
 def modules():
-    """ARI of k-means on drifting modules; AUC for the edges of the last four windows, which training did not see"""
+    """ARI of k-means on drifting modules"""
     rows = []
     for seed in (0, 1, 2):
         truth, graphs = simulated(seed=seed)
@@ -54,11 +55,10 @@ def modules():
         embeddings |= {
             name: model.set_params(random_state=seed).fit(graphs).transform(graphs) for name, model in models.items()
         }
-        row = {name: sl.score_unit_clusters(values, truth.modules)["ari"].mean() for name, values in embeddings.items()}
         rows.append(
-            row | sl.score_edge_prediction(sl.TAVRNN(random_state=seed).fit(graphs[:8]), graphs, 8).mean().to_dict()
+            {name: sl.score_unit_clusters(values, truth.modules)["ari"].mean() for name, values in embeddings.items()}
         )
-    show([*rows, {name: np.mean([row[name] for row in rows]) for name in rows[0]}])
+    show([pd.DataFrame(rows)[list(embeddings)].mean()])
 
 
 def ring():
@@ -85,7 +85,7 @@ def ring():
         models = {"ours": sl.TAVRNN(causal=causal), "untrained": sl.TAVRNN(causal=causal, max_epochs=0)}
         scores = {name: score(model.fit(graphs).transform(graphs)) for name, model in models.items()}
         rows.append(
-            {"stretch": stretch, "window_s": window_s, "causal": causal}
+            {"stretch": stretch + 1, "window (s)": int(window_s), "causal": causal}
             | scores
             | {"running average": max(map(score, variants))}
         )
@@ -95,8 +95,8 @@ def ring():
 def changes():
     """of 20 recordings, those with any change, and with one within a window of the truth; and the units that it names"""
     cases = {"steady": {}, "rates double": {"rate_factor": 2}, "a quarter switch": {"switch_share": 0.25}}
+    rows = []
     for name, case in cases.items():
-        rows = []
         for seed in range(20):
             analyzer, moving = recording(seed, **case)
             found = analyzer.compute("connectivity_embeddings").get_changes()
@@ -105,9 +105,9 @@ def changes():
                 len(set(near.iloc[0]) & set(moving)) / len(set(near.iloc[0]) | set(moving)) if len(near) else np.nan
             )
             rows.append(
-                {"case": name, "any": len(found) > 0, "in time": len(near) > 0, "units' Jaccard index": jaccard}
+                {"case": name, "any change": len(found) > 0, "in time": len(near) > 0, "units' Jaccard index": jaccard}
             )
-        show(rows, by="case")
+    show(rows, by="case")
 
 
 def load_rat():
@@ -115,18 +115,23 @@ def load_rat():
         return sl.analyzer_from_counts(file["spikes"].T, 25.0), file["position"][:, 0]
 
 
-def report(name, analyzer, labels):
-    for use_rates in (True, False):
-        analyzer.compute("connectivity_embeddings", seed=0, use_rates=use_rates)
-        show([{"data": name, "use_rates": use_rates} | sl.decode_windows(analyzer, labels)["accuracy"].to_dict()])
+def decoded(name, analyzer, labels):
+    analyzer.compute("connectivity_embeddings", seed=0)
+    return {"data": name} | sl.decode_windows(analyzer, labels)["accuracy"].to_dict()
 
 
 def behaviour():
     """decoding in five contiguous folds; the network sees all windows, and no label"""
     rat, position = load_rat()
     graphs = graphs_of(rat, bin_ms=25.0, window_s=0.5, step_s=0.5)
-    report("rat", rat, np.minimum(position[: 20 * len(graphs)].reshape(-1, 20).mean(axis=1) // 0.4, 3))
-    show([sl.score_edge_prediction(sl.TAVRNN(random_state=0).fit(graphs[:400]), graphs, 400).mean()])
+    rows = [
+        decoded(
+            "rat, quarter of the track",
+            rat,
+            np.minimum(position[: 20 * len(graphs)].reshape(-1, 20).mean(axis=1) // 0.4, 3),
+        )
+    ]
+    edges = sl.score_edge_prediction(sl.TAVRNN(random_state=0).fit(graphs[:400]), graphs, 400).mean()
 
     with np.load(data_path("behaviour/chewie_20131003.npz")) as file:
         monkey = sl.analyzer_from_counts(np.round(file["firing_rates"].T * file["bin_s"]), 100.0)
@@ -134,7 +139,9 @@ def behaviour():
         targets = file["labels"][first]
     for name, starts in {"monkey, last 0.9 s": first + lengths - 9, "monkey, whole reach": first}.items():
         graphs_of(monkey, bin_ms=100.0, windows=np.column_stack([starts, first + lengths]) / 10)
-        report(name, monkey, targets)
+        rows.append(decoded(name, monkey, targets))
+    show(rows)
+    show([edges])
 
 
 class EdgeListAdjacency:

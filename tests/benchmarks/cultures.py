@@ -63,7 +63,7 @@ def features_of(folder):
             rows.append(labels), described.append(describe(well)), plain.append(baseline()(well))
     features = {
         "pretrained": embed_descriptions(WEIGHTS, described),
-        "well_features.py": np.array(plain),
+        "plain statistics": np.array(plain),
         "its inputs, pooled": np.array([well.statistics for well in described]),
     }
     return pd.DataFrame(rows), features | {
@@ -91,12 +91,14 @@ def transfer():
                     "held out": scores[held_out].mean(),
                 }
             )
-    show(rows, by=["task", "features"])
+    for column in ("all", "held out"):
+        table = pd.DataFrame(rows).pivot_table(column, "task", "features", sort=False).dropna()
+        show(table.rename_axis(index=f"{column} cultures", columns=None).reset_index())
 
 
 def stability():
     """the median move of a well, over the median distance between wells; and how often it stays nearest to itself"""
-    rng = np.random.default_rng(0)
+    rng, rows = np.random.default_rng(0), []
     for folder, pattern, step in (("plates/development", "*20140507*.h5", 1), ("cultures/mouse", "*.h5", 4)):
         paths = sorted(data_path(folder).glob(pattern))[::step]
         wells = [well for path in paths for well, _ in wells_of(path) if len(well.times_s) > 100]
@@ -115,7 +117,8 @@ def stability():
                 np.median(distances.diagonal()) / np.median(distances),
                 distances.argmin(1) == np.arange(len(wells)),
             )
-            show([{"set": folder, "wells": len(wells), "change": name, "move": move, "nearest": own.mean()}])
+            rows.append({"set": folder, "wells": len(wells), "change": name, "move": move, "stays nearest": own.mean()})
+    show(rows)
 
 
 def speed():
@@ -130,11 +133,11 @@ def speed():
     show(
         [
             {
-                "ours_s": ours_s,
-                "well_features_s": theirs_s,
+                "ours (s)": ours_s,
+                "plain statistics (s)": theirs_s,
                 "ratio": ours_s / theirs_s,
-                "plate_mb": plate_mb,
-                "largest_well_mb": well_mb,
+                "plate (MB)": plate_mb,
+                "largest well (MB)": well_mb,
             }
         ]
     )

@@ -1,23 +1,28 @@
 """Localization against SpikeInterface's own methods. The defaults were chosen on seeds 100 and 101."""
 
 import itertools
+import os
+import subprocess
+import sys
+import tempfile
 
 import numpy as np
 import spikeinterface.core as si
 from probeinterface import generate_multi_columns_probe
+from sklearn.model_selection import cross_val_score
+from sklearn.neighbors import KNeighborsClassifier
 from spikeinterface.core.base import base_peak_dtype
-from spikeinterface.generation import generate_drifting_recording
-from spikeinterface.preprocessing import compute_motion
 from spikeinterface.sortingcomponents.peak_localization import localize_peaks
 
 import spikelatent as sl
 
 from .biophysical import ground_truth
-from .common import data_path, main, peak_megabytes, show, timed
+from .common import data_path, main, show, timed
+from .real_waveforms import real_recording
 
 PROBES = ("square_15um", "neuropixels1_64")
 # The slow methods see every n-th spike.
-PEERS = {"center_of_mass": 1, "grid_convolution": 3, "monopolar_triangulation": 30}
+PEERS = {"center_of_mass": 1, "grid_convolution": 3, "monopolar_triangulation": 60}
 
 
 def make_case(probe, noise_uv, seed):
@@ -29,8 +34,12 @@ def compare(recording, peaks, true_um):
     row = {}
     for method, step in PEERS.items():
         row[method] = np.nanmean(errors(localize_peaks(recording, peaks[::step], method=method), true_um[::step]))
-    row |= sl.score_locations(localize_peaks(recording, peaks, method="vae"), true_um)
-    return row | {"ratio": row["error_um"] / min(row[method] for method in PEERS)}
+    scores = sl.score_locations(localize_peaks(recording, peaks, method="vae"), true_um)
+    return row | {
+        "ours": scores["error_um"],
+        "ratio": scores["error_um"] / min(row.values()),
+        "coverage": scores["coverage"],
+    }
 
 
 def errors(locations, true_um):
@@ -42,13 +51,40 @@ def accuracy():
     rows = []
     for probe, noise_uv, seed in itertools.product(PROBES, (10, 20, 30), (0, 1, 2)):
         case, true_um = make_case(probe, noise_uv, seed)
-        row = {"probe": probe, "noise_uv": noise_uv, "seed": seed} | compare(case.recording, case.peaks, true_um)
-        untrained = sl.VAELocalizer(max_epochs=0, random_state=0).fit(case.recording, case.peaks[:500])
-        row["untrained"] = errors(untrained.transform(case.recording, case.peaks), true_um).mean()
-        row["paper_com"] = errors(sl.nearest_center_of_mass(case.recording, case.peaks), true_um).mean()
-        rows.append(row | {"ratio_to_paper_com": row["error_um"] / row["paper_com"]})
-    show(rows)
-    show(rows, by=["probe", "noise_uv"])
+        row = {"probe": probe, "noise (µV)": noise_uv, "seed": seed} | compare(case.recording, case.peaks, true_um)
+        for label, settings in {
+            "trained on the recording": {"source_model": "measured"},
+            "untrained": {"max_epochs": 0},
+        }.items():
+            row[label] = errors(localize_peaks(case.recording, case.peaks, "vae", settings), true_um).mean()
+        rows.append(
+            row | {"nearest four": errors(sl.nearest_center_of_mass(case.recording, case.peaks), true_um).mean()}
+        )
+    show(rows, by=["probe", "noise (µV)"])
+
+
+def separation(locations, units):
+    """The share of spikes whose unit their ten nearest neighbours in the plane name, in two folds."""
+    plane = np.nan_to_num(np.column_stack([locations["x"], locations["y"]]))
+    return cross_val_score(KNeighborsClassifier(10), plane, units, cv=2).mean()
+
+
+def real_waveforms():
+    """how well positions separate units of real waveforms, in simulated noise"""
+    rows = []
+    for name, noise_uv, seed in itertools.product(("neuropixels2", "neuropixels_ultra"), (10, 20), (0, 1)):
+        recording, _, peaks, units = real_recording(name, noise_uv, seed, n_rows=24, duration_s=10.0, rate_hz=8.0)
+        row = {"probe": name, "noise (µV)": noise_uv}
+        for label, method, arguments in [
+            ("ours", "vae", {}),
+            ("trained on the recording", "vae", {"source_model": "measured"}),
+            ("grid convolution", "grid_convolution", {"peak_sign": "both"}),
+            ("monopolar", "monopolar_triangulation", {}),
+            ("centre of mass", "center_of_mass", {}),
+        ]:
+            row[label] = separation(localize_peaks(recording, peaks, method, arguments), units)
+        rows.append(row)
+    show(rows, by=["probe", "noise (µV)"])
 
 
 def dead_channels():
@@ -73,30 +109,33 @@ def dead_channels():
 
 
 def variants():
-    """other settings and a moved model, at 10 uV; then clustering into 50 by location"""
+    """other settings at 10 uV; then clustering into 50 by location, without and with two components of the waveform"""
+    rows = []
     for probe in PROBES:
-        other, _ = make_case(probe, 10, 1)
-        moved = sl.VAELocalizer(random_state=0).fit(other.recording, other.peaks)
         case, true_um = make_case(probe, 10, 0)
         recording, peaks = case.recording, case.peaks
-        own = sl.VAELocalizer(random_state=0).fit(recording, peaks)
         found = {
-            "defaults": own.transform(recording, peaks),
-            "jitter of 10 uV": own.set_params(amplitude_jitter_uv=10.0).transform(recording, peaks),
-            "trained on other cells": moved.transform(recording, peaks),
-            "paper's centre of mass": sl.nearest_center_of_mass(recording, peaks),
+            "defaults": localize_peaks(recording, peaks, "vae"),
+            "jitter of 10 µV": localize_peaks(recording, peaks, "vae", {"amplitude_jitter_uv": 10.0}),
+            "trained on the recording": localize_peaks(recording, peaks, "vae", {"source_model": "measured"}),
+            "centre of the nearest four": sl.nearest_center_of_mass(recording, peaks),
         }
-        rows = []
         for name, locations in found.items():
-            row = {"probe": probe, "method": name} | sl.score_locations(locations, true_um)
-            for weight in (0, 6):
+            rows.append({"probe": probe, "method": name, "error (µm)": errors(locations, true_um).mean()})
+            for label, weight in {"clustering": 0, "with waveforms": 6}.items():
                 scores = sl.score_clustering(
                     recording, peaks, locations, case.sorting, n_clusters=50, waveform_weight_um=weight
                 )
-                row[f"accuracy_alpha_{weight}"] = scores["accuracy"]
-            rows.append(row)
+                rows[-1][label] = scores["accuracy"]
         sampled = localize_peaks(recording, peaks[::20], method="hmc")
-        show([*rows, {"probe": probe, "method": "hmc"} | sl.score_locations(sampled, true_um[::20])])
+        rows.append(
+            {
+                "probe": probe,
+                "method": '"hmc", on every 20th spike',
+                "error (µm)": errors(sampled, true_um[::20]).mean(),
+            }
+        )
+    show(rows)
 
 
 def noise_case(n_columns, n_rows, duration_s, peaks_per_s, pitch_um, in_memory):
@@ -113,76 +152,44 @@ def noise_case(n_columns, n_rows, duration_s, peaks_per_s, pitch_um, in_memory):
     return recording, peaks
 
 
+FIRST_CALL = """
+from tests.benchmarks.localization import *
+si.set_global_job_kwargs(progress_bar=False)
+truth = sl.simulate_point_sources(sl.grid_probe(10, 10, 15.0), n_units=30, rate_hz=9.15, seed=0)
+print(timed(localize_peaks, truth.recording, truth.peaks, "vae")[1])
+print(timed(localize_peaks, truth.recording, truth.peaks[:500], "monopolar_triangulation")[1])
+print(timed(localize_peaks, truth.recording, truth.peaks, "vae", {"source_model": "measured"})[1])
+"""
+
+
 def speed():
-    """microseconds a spike with a fitted model, training time, and memory"""
+    """microseconds a spike, for 20,000; then the first call of a process, on 2,745 peaks, with and without numba's cache"""
     rows = []
     for shape, duration_s in [((10, 10), 60), ((2, 192), 20), ((16, 24), 20), ((32, 32), 8)]:
         recording, peaks = noise_case(*shape, duration_s, 20_000 / duration_s, 15, in_memory=True)
-        model = sl.VAELocalizer(max_epochs=1, random_state=0).fit(recording, peaks[::10])
-        row = {"channels": f"{shape[0]} x {shape[1]}"}
-        for method, arguments in [("vae", {"model": model}), ("center_of_mass", {})]:
-            runs = [timed(localize_peaks, recording, peaks, method=method, method_kwargs=arguments) for _ in range(3)]
-            row[method] = 1e6 * min(seconds for _, seconds in runs) / len(peaks)
-        # Reading the chunks and setting up cost the same for any number of spikes, so the slope is a spike's own cost.
-        few, many = (min(timed(model.transform, recording, np.repeat(peaks, n))[1] for _ in range(3)) for n in (1, 4))
+        ours, theirs = (
+            1e6 * min(timed(localize_peaks, recording, peaks, method)[1] for _ in range(4)) / len(peaks)
+            for method in ("vae", "center_of_mass")
+        )
         rows.append(
-            row | {"ratio": row["vae"] / row["center_of_mass"], "one_more_spike": 1e6 * (many - few) / (3 * len(peaks))}
+            {
+                "contacts": f"{shape[0]} by {shape[1]}",
+                "ours (µs)": ours,
+                "centre of mass (µs)": theirs,
+                "ratio": ours / theirs,
+            }
         )
     show(rows)
 
-    case, _ = make_case(PROBES[0], 10, 0)
-    _, training_s = timed(sl.VAELocalizer(random_state=0).fit, case.recording, case.peaks)
-    _, monopolar_s = timed(localize_peaks, case.recording, case.peaks[:4000], method="monopolar_triangulation")
-    show([{"training_s": training_s, "monopolar_4000_s": monopolar_s, "ratio": training_s / monopolar_s}])
-
-    rows = []
-    for duration_s in (30, 300):
-        recording, peaks = noise_case(10, 10, duration_s, 400, 15, in_memory=False)
-        arguments = {"method": "vae", "method_kwargs": {"max_epochs": 1}}
-        locations, megabytes = peak_megabytes(localize_peaks, recording, peaks, **arguments)
-        rows.append({"duration_s": duration_s, "megabytes_beyond_output": megabytes - locations.nbytes / 1e6})
-    show(rows)
-
-
-def motion():
-    """root mean square error in um of the motion that Dredge estimates from each method's positions"""
-    probe = sl.neuropixels_probe("NP1000", 128)
-    for seed in (0, 1):
-        drift = {
-            "drift_mode": "zigzag",
-            "non_rigid_gradient": None,
-            "t_start_drift": 5.0,
-            "t_end_drift": None,
-            "period_s": 40,
-        }
-        vector = {
-            "displacement_sampling_frequency": 5.0,
-            "drift_start_um": [0, 20],
-            "drift_stop_um": [0, -20],
-            "drift_step_um": 1,
-            "motion_list": [drift],
-        }
-        _, drifting, _, extra = generate_drifting_recording(
-            probe=probe,
-            num_units=60,
-            duration=45.0,
-            generate_displacement_vector_kwargs=vector,
-            extra_outputs=True,
-            seed=seed,
-        )
-        recording = si.NumpyRecording([drifting.get_traces()], drifting.sampling_frequency)
-        recording.set_probe(drifting.get_probe())
-        true_um = extra["displacement_vectors"][:, 1, 0]
-        row = {"seed": seed}
-        for preset in ("dredge_vae", "dredge"):
-            estimate, row[f"{preset}_s"] = timed(compute_motion, recording, preset=preset)
-            error = (
-                estimate.displacement[0]
-                - np.interp(estimate.temporal_bins_s[0], np.arange(len(true_um)) / 5, true_um)[:, None]
+    rows, names = [], ("ours (s)", "500 spikes of monopolar (s)", "trained on the recording (s)")
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("after installing, which compiles", "of any later process"):
+            printed = subprocess.check_output(
+                [sys.executable, "-c", FIRST_CALL], env=os.environ | {"NUMBA_CACHE_DIR": cache}
             )
-            row[preset] = np.sqrt(np.mean((error - error.mean(axis=0)) ** 2))
-        show([row])
+            rows.append({"first call": label} | dict(zip(names, map(float, printed.split()), strict=True)))
+    show(rows)
 
 
 if __name__ == "__main__":
-    main(accuracy, dead_channels, variants, speed, motion)
+    main(accuracy, real_waveforms, dead_channels, variants, speed)

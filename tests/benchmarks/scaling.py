@@ -24,7 +24,7 @@ from .localization import noise_case
 
 
 def localization(factor):
-    """100 channels for 60 s with 24,000 peaks, training included"""
+    """100 channels for 60 s with 24,000 peaks"""
     return partial(localize_peaks, *noise_case(10, 10, 60 * factor, 400, 15, in_memory=False), method="vae")
 
 

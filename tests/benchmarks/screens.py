@@ -86,6 +86,7 @@ def nulls(n_screens=200):
         active = np.isin(treatments, TRIPLICATES[6:13])
         return {path.stem: mapped(path, np.where(active, np.char.add("real ", treatments), treatments), active)}
 
+    rows = []
     for case in (one_plate, four_recordings, a_dose_on_each_plate, among_seven_real_hits):
         false, found = [], []
         for index in range(n_screens):
@@ -93,7 +94,14 @@ def nulls(n_screens=200):
             hits, real = result.hits["hit"], result.hits.index.str.startswith("real")
             false.append(hits[~real].any() or result.curves["ec50"].notna().any())
             found.append(hits[real].mean())
-        show([{"case": case.__name__, "false": np.mean(false), "real hits found": np.mean(found)}])
+        rows.append(
+            {
+                "case": case.__name__.replace("_", " "),
+                "any false hit (%)": 100 * np.mean(false),
+                "real hits found": np.mean(found),
+            }
+        )
+    show(rows)
 
 
 def power(n_screens=15):
@@ -107,24 +115,20 @@ def power(n_screens=15):
             by_t, names = pooled_t_hits(result.metrics["firing_rate_hz"], treatments)
             rows.append(
                 {
-                    "plate": path.stem,
+                    "plate": " ".join(path.stem.split("_")[1:3]),
                     "hit": result.hits["hit"]["t0"],
                     "with firing rate": named,
                     "t test": by_t[names == "t0"][0],
                 }
             )
-    show(rows, by="plate")
-    show([pd.DataFrame(rows).mean(numeric_only=True)])
+    show([*rows, *(row | {"plate": "all"} for row in rows)], by="plate")
 
 
 def compounds():
     """the real compound plate on day 12"""
     result = sl.screen(data_path("plates/compounds").glob("*DIV12*"))
-    show(
-        result.hits.join(
-            result.curves.query("metric == 'firing_rate_hz'").set_index("treatment")[["ec50", "ec50_low", "ec50_high"]]
-        )
-    )
+    curves = result.curves.query("metric == 'firing_rate_hz'").set_index("treatment")[["ec50", "ec50_low", "ec50_high"]]
+    show(result.hits[["hit"]].join(curves).reset_index())
 
 
 if __name__ == "__main__":

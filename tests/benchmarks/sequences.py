@@ -25,22 +25,20 @@ def binned(analyzer, bin_s):
 def overlaps(sets):
     truths = [set(range(first, first + 5)) for first in range(0, 25, 5)]
     best = [max((len(own & truth) / len(own | truth) for own in sets), default=0) for truth in truths]
-    return {"found": len(sets)} | dict(enumerate(best))
+    return {"found": len(sets)} | {f"assembly {index + 1}": float(value) for index, value in enumerate(best)}
 
 
 def five():
     """Russo and Durstewitz's five assemblies: the best Jaccard index of each one's members"""
     with np.load(data_path("sequences/five_assemblies.npz")) as file:
         analyzer = from_times(file["times"], file["units"], 50)
-    found, seconds = timed(analyzer.compute, "cell_assemblies", **AUTO)
-    show(found.get_assemblies())
+    found = analyzer.compute("cell_assemblies", **AUTO)
     methods = {"ours": [set(own) for _, own in found.get_members().groupby("assembly")["unit_id"]]}
     for bin_s in (0.02, 0.1, 0.5):
         methods[f"PCA with ICA, {bin_s} s"] = [
             set(np.flatnonzero(row)) for row in sl.ica_assemblies(binned(analyzer, bin_s)).members
         ]
     show({"method": name} | overlaps(sets) for name, sets in methods.items())
-    print(f"{seconds:.0f} s")
 
 
 def elephant(bins_s=(0.5, 0.1), duration_s=1446.0):
@@ -55,9 +53,11 @@ def elephant(bins_s=(0.5, 0.1), duration_s=1446.0):
     trains = [
         neo.SpikeTrain(np.sort(times[(units == unit) & (times < duration_s)]), duration_s, "s") for unit in range(50)
     ]
+    rows = []
     for bin_s in bins_s:
         patterns = cell_assembly_detection(BinnedSpikeTrain(trains, bin_size=bin_s * pq.s), max_lag=5)
-        show([{"bin_s": bin_s} | overlaps([set(pattern["neurons"]) for pattern in patterns])])
+        rows.append({"method": f"Elephant, {bin_s} s"} | overlaps([set(pattern["neurons"]) for pattern in patterns]))
+    show(rows)
 
 
 def laps_of(times_s, position):
@@ -107,6 +107,7 @@ def lap_f1(events, laps):
 
 def laps():
     """F1 for the laps in each direction. The baseline gets its best bin and threshold for each track"""
+    rows = []
     for name, analyzer, directions in tracks():
         found, seconds = timed(analyzer.compute, "cell_assemblies", **AUTO)
         ours, theirs = [lap_f1(found.get_events(), own) for own in directions], []
@@ -114,45 +115,37 @@ def laps():
             events = sl.ica_assemblies(binned(analyzer, bin_s), threshold_sd=threshold).events
             events = events.assign(start_s=events["start_bin"] * bin_s, stop_s=events["stop_bin"] * bin_s)
             theirs.append([lap_f1(events, own) for own in directions])
-        show(found.get_assemblies())
-        show(
-            [
+        for side, (own, best) in enumerate(zip(ours, max(theirs, key=sum), strict=True)):
+            rows.append(
                 {
                     "track": name,
-                    "laps": list(map(len, directions)),
-                    "ours": np.round(ours, 2),
-                    "PCA with ICA": np.round(max(theirs, key=sum), 2),
-                    "seconds": seconds,
+                    "direction": side + 1,
+                    "laps": len(directions[side]),
+                    "ours": own,
+                    "PCA with ICA": best,
+                    "our time (s)": seconds,
                 }
-            ]
-        )
+            )
+    show(rows)
 
 
 def nulls(n_rasters=20):
     """of 20 rasters, those with any assembly, and with any order"""
+    rows = []
     for name, generate in NULLS.items():
-        for window_bins in ("auto", 100):
+        rasters, row = [generate(seed) for seed in range(n_rasters)], {"rasters": name}
+        for label, window_bins in {'"auto"': "auto", "window of 5 s": 100}.items():
             detector = sl.AssemblyDetector(window_bins=window_bins, n_surrogates=19, random_state=0)
-            tables = [detector.fit(generate(seed)).assemblies_ for seed in range(n_rasters)]
-            counts = {
-                "assembly": sum(len(table) > 0 for table in tables),
-                "order": sum((table["order_p_value"] < 0.05).any() for table in tables),
-            }
-            show([{"null": name, "window": window_bins} | counts])
-        show(
-            [
-                {
-                    "null": name,
-                    "PCA with ICA": sum(
-                        len(sl.ica_assemblies(generate(seed), 5).patterns) > 0 for seed in range(n_rasters)
-                    ),
-                }
-            ]
-        )
+            tables = [detector.fit(raster).assemblies_ for raster in rasters]
+            row[label] = sum(len(table) > 0 for table in tables)
+            row[f"{label}, with an order"] = sum((table["order_p_value"] < 0.05).any() for table in tables)
+        rows.append(row | {"PCA with ICA": sum(len(sl.ica_assemblies(raster, 5).patterns) > 0 for raster in rasters)})
+    show(rows)
 
 
 def replay():
     """planted replay at 2 to 10 times, either way; and as many bursts of the same units in no order"""
+    rows = []
     for seed in range(3):
         run, rest, truth = replayed(seed)
         searching = {
@@ -166,16 +159,16 @@ def replay():
         directions = np.sign(events["speed"].to_numpy()) == np.sign(truth["speed"].to_numpy()[gaps.argmin(axis=1)])
         bursts = sl.compute_cell_assemblies(replayed(seed, ordered=False)[1], **searching)
         f1 = 2 * (gaps.min(axis=0) < 0.5).sum() / (len(events) + len(truth))
-        show(
-            [
-                {
-                    "seed": seed,
-                    "f1": f1,
-                    "direction": directions[right].mean(),
-                    "bursts with p < 0.05": (bursts["p_value"] < 0.05).sum() / len(truth),
-                }
-            ]
+        unordered = (bursts["p_value"] < 0.05).sum() / len(truth)
+        rows.append(
+            {
+                "seed": seed,
+                "F1": f1,
+                "right direction": directions[right].mean(),
+                "unordered bursts with p < 0.05": unordered,
+            }
         )
+    show(rows)
 
 
 if __name__ == "__main__":

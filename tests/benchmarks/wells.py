@@ -40,9 +40,8 @@ def classes():
             features[name] = model.transform(wells.counts)
         show(
             {
-                "seed": seed,
                 "features": name,
-                "fit_s": seconds.get(name),
+                "training (s)": seconds.get(name, np.nan),
                 "accuracy": fit_classifier(values[train], wells.labels[train]).score(values[test], wells.labels[test]),
             }
             for name, values in features.items()

@@ -1,37 +1,44 @@
 """The user-facing localizer."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn.base import clone
 from spikeinterface.core import BaseRecording
 
 from ..core.checks import check_choice, check_count, check_number, check_sizes
 from ..core.estimator import Estimator, check_fitted
+from .cells_reader import CellReader
 from .features import POLARITIES, SpikeReader
 from .fitting import Design
 from .inputs import check_peaks, recording_contacts
 from .levels import ChannelIds
 from .measured_reader import SmoothedReader
+from .pretrained import SHIPPED, PretrainedDesign
 from .published_reader import WaveformReader
 from .source_model import LOCATION_DTYPE
 
-_MODELS: dict[str, type[SpikeReader]] = {"measured": SmoothedReader, "published": WaveformReader}
+_MODELS: dict[str, type[SpikeReader]] = {"cells": CellReader, "measured": SmoothedReader, "published": WaveformReader}
+_TRAINING_SETTINGS = ("hidden_sizes", "max_training_spikes", "max_epochs", "learning_rate", "patience")
+_EPOCHS = 30
 
 
 class VAELocalizer(Estimator):
     """Locate the source of each spike with a variational autoencoder.
 
-    The encoder learns from the recording alone: its positions must explain the spike's amplitudes on the channels
-    around it, by a decay with distance. A fitted model applies to any recording with the same contact spacing.
+    By default the encoder comes trained, on simulated cells, and reads any flat probe. It can instead learn from the
+    recording alone, as in the paper: its positions must then explain each spike's amplitudes by a decay with distance,
+    and it applies to any recording with the same contact spacing.
 
     Parameters
     ----------
     radius_um : float or None, default: 75.0
         Channels within this distance of a spike's central channel are read. It shrinks where it would hold more than 49.
         None follows the probe, and reads the nine or so nearest channels, as the paper does.
-    source_model : {"measured", "published"}, default: "measured"
-        The amplitudes, likelihood and priors. "measured" uses the recording's own noise and gives calibrated standard
-        deviations. "published" is the paper's model, for traces in microvolts.
+    source_model : {"auto", "cells", "measured", "published"}, default: "auto"
+        "cells" is the pretrained encoder. "measured" trains on the recording, with a point source in the recording's own
+        noise. "published" is the paper's model, for traces in microvolts. "auto" is "cells", or "measured" if any of
+        the five settings from `hidden_sizes` to `patience` is changed.
     amplitude_jitter_uv : float, default: 0.0
         Average the positions found by centring on every channel within this much of the largest amplitude.
     peak_sign : {"both", "neg", "pos"}, default: "both"
@@ -40,8 +47,8 @@ class VAELocalizer(Estimator):
         Widths of the encoder's layers.
     max_training_spikes : int, default: 10000
         Size of the random sample that the encoder trains on.
-    max_epochs : int, default: 30
-        Passes over the sample. A small sample is repeated to fill 20 batches an epoch.
+    max_epochs : int, optional
+        Passes over the sample, by default 30. A small sample is repeated to fill 20 batches an epoch.
     learning_rate : float, default: 0.012
     patience : int or None, default: 15
         Stop after this many epochs without a better loss on held-out spikes. Needs 2,000 spikes.
@@ -52,7 +59,7 @@ class VAELocalizer(Estimator):
     Attributes
     ----------
     history_ : dict of lists
-        The negative evidence lower bound at each epoch.
+        The variational loss at each epoch; for "cells", of its pretraining.
     assumptions_ : dict
         The radius and sampling rate that the model was trained with.
     weights_ : dict of ndarray
@@ -70,21 +77,23 @@ class VAELocalizer(Estimator):
     --------
     >>> import spikelatent as sl
     >>> truth = sl.simulate_point_sources(duration_s=2.0, seed=0)
-    >>> localizer = sl.VAELocalizer(max_epochs=2, random_state=0).fit(truth.recording, truth.peaks)
+    >>> localizer = sl.VAELocalizer().fit(truth.recording, truth.peaks)
     >>> localizer.transform(truth.recording, truth.peaks).dtype.names
     ('x', 'y', 'z', 'alpha', 'x_std', 'y_std', 'z_std')
     """
+
+    shipped: ClassVar[dict[str, str]] = {SHIPPED: SHIPPED}
 
     def __init__(
         self,
         *,
         radius_um: float | None = 75.0,
-        source_model: str = "measured",
+        source_model: str = "auto",
         amplitude_jitter_uv: float = 0.0,
         peak_sign: str = "both",
         hidden_sizes: tuple[int, ...] = (128, 64),
         max_training_spikes: int = 10_000,
-        max_epochs: int = 30,
+        max_epochs: int | None = None,
         learning_rate: float = 0.012,
         patience: int | None = 15,
         device: str = "auto",
@@ -113,7 +122,7 @@ class VAELocalizer(Estimator):
         return cls().set_params(**settings | changes)
 
     def fit(self, recording: BaseRecording, peaks: np.ndarray, *, dead_channel_ids: ChannelIds | None = None) -> Self:
-        """Train on a sample of the peaks.
+        """Train on a sample of the peaks; or check the recording, and take the pretrained weights.
 
         Parameters
         ----------
@@ -126,7 +135,7 @@ class VAELocalizer(Estimator):
         """
         recording_contacts(recording)
         check_peaks(recording, peaks)
-        return self._keep(self.design().fit_recording(recording, peaks, None, dead_channel_ids))
+        return self._keep(clone(self).design().fit_recording(recording, peaks, None, dead_channel_ids))
 
     def transform(
         self,
@@ -157,22 +166,35 @@ class VAELocalizer(Estimator):
     def check_parameters(self) -> None:
         if self.radius_um is not None:
             check_number("radius_um", self.radius_um, above=0, at_most=500)
-        check_choice("source_model", self.source_model, _MODELS)
+        check_choice("source_model", self.source_model, ["auto", *_MODELS])
         check_number("amplitude_jitter_uv", self.amplitude_jitter_uv, at_least=0)
         check_choice("peak_sign", self.peak_sign, POLARITIES)
         check_sizes("hidden_sizes", self.hidden_sizes)
         check_count("max_training_spikes", self.max_training_spikes)
         super().check_parameters()
+        if self.source_model == "cells" and (changed := self._changed_training()):
+            raise ValueError(
+                f"source_model='cells' is not trained again. Remove {', '.join(changed)}, or use 'measured'."
+            )
+
+    def _changed_training(self) -> list[str]:
+        defaults = type(self)()
+        return [name for name in _TRAINING_SETTINGS if not np.array_equal(getattr(self, name), getattr(defaults, name))]
 
     def design(self) -> Design:
         """The checked settings with the model that they choose, as SpikeInterface's pipelines use them."""
         self.check_parameters()
-        return Design(
-            _MODELS[self.source_model],
+        name = self.source_model
+        if name == "auto" and hasattr(self, "weights_"):
+            name = "measured" if "slots_um" in self.weights_ else "cells"
+        elif name == "auto":
+            name = "measured" if self._changed_training() else "cells"
+        return (PretrainedDesign if name == "cells" else Design)(
+            _MODELS[name],
             self.radius_um,
             self.peak_sign,
             self.amplitude_jitter_uv,
             tuple(self.hidden_sizes),
             self.max_training_spikes,
-            self._training(),
+            self._training(_EPOCHS),
         )

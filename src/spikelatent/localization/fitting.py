@@ -10,7 +10,7 @@ from ..core.types import Fit, Training
 from ..probes.contacts import Contacts
 from ..probes.neighbourhoods import Neighbourhoods, Slots, choose_slots, first_ring_um
 from .features import SpikeReader
-from .inference import AmortizedLocator
+from .inference import AmortizedLocator, SlotLocator
 from .inputs import check_spacing, recording_contacts
 from .levels import ChannelIds, Levels
 from .placement import Placement
@@ -76,11 +76,11 @@ class Design:
         return Fit({**weights, "slots_um": sample.slots.offsets_um}, assumptions, history)
 
     def bind(self, fit: Fit, recording: BaseRecording, dead_channel_ids: ChannelIds | None) -> AmortizedLocator:
-        slots = fitted_slots(fit, recording_contacts(recording))
-        return self.locator(fit, self.reader(recording, slots, dead_channel_ids))
+        slots = self.fitted_slots(fit, recording_contacts(recording))
+        return self.locator(fit, self.reader(recording, slots, dead_channel_ids), recording)
 
-    def locator(self, fit: Fit, reader: SpikeReader) -> AmortizedLocator:
-        """The fitted encoder behind this reader, if it fits the probe and the sampling rate."""
+    def locator(self, fit: Fit, reader: SpikeReader, recording: BaseRecording | None = None) -> AmortizedLocator:
+        """The fitted encoder behind this reader, if it fits the probe and the sampling rate. Templates have no recording."""
         trained_hz = fit.assumptions["sampling_frequency_hz"]
         if not reader.any_sampling_rate and not np.isclose(trained_hz, reader.sampling_frequency, rtol=1e-3):
             raise ValueError(
@@ -93,12 +93,11 @@ class Design:
                 f"The probe's geometry differs from the model's: some contacts lie {shift_um:.0f} um from where the "
                 "model expects a neighbour. Fit a model on a recording from this probe."
             )
-        return AmortizedLocator(fit.weights, reader, self.amplitude_jitter_uv)
+        return SlotLocator(fit.weights, reader, self.amplitude_jitter_uv)
 
-
-def fitted_slots(fit: Fit, contacts: Contacts) -> Slots:
-    check_spacing(contacts, fit.assumptions["radius_um"])
-    return Slots(fit.weights["slots_um"], fit.assumptions["radius_um"])
+    def fitted_slots(self, fit: Fit, contacts: Contacts) -> Slots:
+        check_spacing(contacts, fit.assumptions["radius_um"])
+        return Slots(fit.weights["slots_um"], fit.assumptions["radius_um"])
 
 
 def _largest_shift_um(reader: SpikeReader, slots_um: np.ndarray) -> float:

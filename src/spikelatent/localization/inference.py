@@ -1,5 +1,7 @@
 """The trained encoder in numpy, so that SpikeInterface's workers never load torch."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from ..core.types import Weights
@@ -27,20 +29,28 @@ def geometry_inputs(observed: np.ndarray, shifts_um: np.ndarray) -> np.ndarray:
     return np.concatenate([observed, shifts], axis=1, dtype="float32")
 
 
-class AmortizedLocator:
+def position_and_scale(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What an encoder's six outputs stand for, in um."""
+    means = np.clip(MEAN_SCALE_UM * outputs[:, :3], -_MAX_REACH_UM, _MAX_REACH_UM)
+    return means, STD_SCALE_UM * np.exp(np.clip(outputs[:, 3:], -MAX_LOG_STD, MAX_LOG_STD))
+
+
+def layers(weights: Weights, prefix: str = "") -> list[tuple[np.ndarray, np.ndarray]]:
+    n_layers = sum(name.startswith(f"{prefix}weight_") for name in weights)
+    return [
+        (weights[f"{prefix}weight_{i}"].astype("float32"), weights[f"{prefix}bias_{i}"].astype("float32"))
+        for i in range(n_layers)
+    ]
+
+
+class AmortizedLocator(ABC):
     """An encoder bound to one recording."""
 
-    def __init__(self, weights: Weights, reader: SpikeReader, amplitude_jitter_uv: float) -> None:
+    def __init__(self, reader: SpikeReader, amplitude_jitter_uv: float) -> None:
         self.reader = reader
         self.jitter = amplitude_jitter_uv / reader.levels.noise_uv
         hoods = reader.neighbourhoods
         self.observed, self.blind = hoods.observed, hoods.blind_projectors()
-        n_layers = sum(name.startswith("weight_") for name in weights)
-        (first, bias), *self.layers = [(weights[f"weight_{i}"], weights[f"bias_{i}"]) for i in range(n_layers)]
-        # Geometry is the same for all spikes on a channel, so its share of the first layer is computed once.
-        geometry = geometry_inputs(self.observed, hoods.offsets_um - weights["slots_um"])
-        self.first, geometry_weights = np.split(first, [-geometry.shape[1]])
-        self.row_bias = geometry @ geometry_weights + bias
 
     def locate(self, traces: np.ndarray, samples: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """Locations of the spikes reported at `samples` and `channels` of a chunk."""
@@ -55,13 +65,9 @@ class AmortizedLocator:
                 locations[block] = self.locate_values(values, rows)
         return locations
 
+    @abstractmethod
     def posterior(self, values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean and standard deviation of each source, about its central channel."""
-        hidden = waveform_inputs(values, self.observed[rows]) @ self.first + self.row_bias[rows]
-        for weight, bias in self.layers:
-            hidden = self.reader.activate(hidden) @ weight + bias
-        means = np.clip(MEAN_SCALE_UM * hidden[:, :3], -_MAX_REACH_UM, _MAX_REACH_UM)
-        return means, STD_SCALE_UM * np.exp(np.clip(hidden[:, 3:], -MAX_LOG_STD, MAX_LOG_STD))
 
     def locate_values(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         means, stds = self.posterior(values, rows)
@@ -84,6 +90,24 @@ class AmortizedLocator:
         for field in LOCATION_DTYPE.names or ():
             averaged[field] = np.bincount(spikes, each[field]) / np.bincount(spikes)
         return averaged
+
+
+class SlotLocator(AmortizedLocator):
+    """With an encoder that was trained on one probe, and reads the slots around a channel."""
+
+    def __init__(self, weights: Weights, reader: SpikeReader, amplitude_jitter_uv: float) -> None:
+        super().__init__(reader, amplitude_jitter_uv)
+        (first, bias), *self.layers = layers(weights)
+        # Geometry is the same for all spikes on a channel, so its share of the first layer is computed once.
+        geometry = geometry_inputs(self.observed, reader.neighbourhoods.offsets_um - weights["slots_um"])
+        self.first, geometry_weights = np.split(first, [-geometry.shape[1]])
+        self.row_bias = geometry @ geometry_weights + bias
+
+    def posterior(self, values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        hidden = waveform_inputs(values, self.observed[rows]) @ self.first + self.row_bias[rows]
+        for weight, bias in self.layers:
+            hidden = self.reader.activate(hidden) @ weight + bias
+        return position_and_scale(hidden)
 
 
 def source_amplitudes_uv(

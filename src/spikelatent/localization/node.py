@@ -11,7 +11,7 @@ from spikeinterface.sortingcomponents.peak_localization import peak_localization
 from spikeinterface.sortingcomponents.peak_localization.base import LocalizeBase
 
 from ..core import host
-from ..core.checks import check_count, check_number, resolve_seed
+from ..core.checks import check_choice, check_count, check_number, resolve_seed
 from ..core.estimator import given_or_new
 from ..core.model_files import PathLike
 from .estimator import VAELocalizer
@@ -20,6 +20,7 @@ from .inference import AmortizedLocator
 from .inputs import check_peaks, recording_contacts
 from .levels import ChannelIds
 from .placement import Placement
+from .pretrained import PretrainedDesign
 from .sampling import detect_sample
 from .source_model import LOCATION_DTYPE
 from .unit_locations import compute_vae_unit_locations
@@ -61,14 +62,14 @@ class _LocalizeFromTraces(LocalizeBase):
 
 
 class LocalizeVAE(_LocalizeFromTraces):
-    """Localize peaks with a :class:`~spikelatent.VAELocalizer`, trained on the spot unless one is given."""
+    """Localize peaks with a :class:`~spikelatent.VAELocalizer`: the pretrained one, unless the arguments ask for another."""
 
     name = "vae"
     params_doc = """
     model : VAELocalizer | str | Path | None, default: None
         A fitted model, or its file. Analyzers and motion folders on disk can store only a path.
     seed : int | None, default: 0
-        Seed of the training.
+        Seed of the training, if there is any.
     dead_channel_ids : list | None, default: None
         Channels to treat as unobserved, beyond the flat and very noisy ones.
     **settings
@@ -89,12 +90,14 @@ class LocalizeVAE(_LocalizeFromTraces):
         settings.pop("weight_method", None)  # the preset "kilosort_like" passes this to whichever method is chosen
         localizer = given_or_new(VAELocalizer, model, seed, settings)
         design = localizer.design()
-        if model is None:
+        if model is not None:
+            fit = localizer.fitted
+        elif isinstance(design, PretrainedDesign):
+            fit = design.shipped_fit(recording.sampling_frequency)
+        else:
             design.slots(recording_contacts(recording))  # refuses a probe before any detection
             spikes, unit_channels = host.known_spikes(parents[0]) or (detect_sample(recording, parents[0]), None)
             fit = design.fit_recording(recording, spikes, unit_channels, dead_channel_ids)
-        else:
-            fit = localizer.fitted
         self.locator: AmortizedLocator = design.bind(fit, recording, dead_channel_ids)
         self._find_placement(recording)
 
@@ -103,7 +106,7 @@ class LocalizeVAE(_LocalizeFromTraces):
 
 
 class LocalizeHMC(_LocalizeFromTraces):
-    """Localize peaks by sampling the posterior that the VAE approximates."""
+    """Localize peaks by sampling the posterior of a point source."""
 
     name = "hmc"
     params_doc = """
@@ -113,7 +116,8 @@ class LocalizeHMC(_LocalizeFromTraces):
     step_um : float | None, default: None
         The leapfrog step. None tunes it for each spike.
     seed : int | None, default: 0
-    radius_um, source_model, peak_sign, dead_channel_ids
+    source_model : "measured" | "published", default: "measured"
+    radius_um, peak_sign, dead_channel_ids
         As for VAELocalizer.
     """
 
@@ -137,6 +141,7 @@ class LocalizeHMC(_LocalizeFromTraces):
         check_count("n_leapfrog_steps", n_leapfrog_steps)
         if step_um is not None:
             check_number("step_um", step_um, above=0)
+        check_choice("source_model", source_model, ("measured", "published"))
         design = VAELocalizer(radius_um=radius_um, source_model=source_model, peak_sign=peak_sign).design()
         reader = design.reader(recording, design.slots(recording_contacts(recording)), dead_channel_ids)
         self.locator: SamplingLocator = SamplingLocator(

@@ -13,7 +13,6 @@ from ..core.model_files import PathLike
 from ..probes.contacts import Contacts
 from ..probes.neighbourhoods import Neighbourhoods
 from .estimator import VAELocalizer
-from .fitting import fitted_slots
 from .levels import DEAD_RATIO, FILTER_FIRST, ChannelIds, Levels, named_channels, relative_levels
 from .sampling import NoiseSample, TrainingSample
 
@@ -53,7 +52,7 @@ def compute_vae_unit_locations(
     dead_channel_ids: ChannelIds | None = None,
     **settings: Any,
 ) -> np.ndarray:
-    """(units, 3) positions of the templates' sources. Without a `model`, one is trained on all the templates."""
+    """(units, 3) positions of the templates' sources. A localizer that trains does so on all the templates."""
     localizer = given_or_new(VAELocalizer, model, seed, settings)
     if isinstance(source, Templates):
         templates, probes = source.get_dense_templates(), source.probe
@@ -77,7 +76,7 @@ def compute_vae_unit_locations(
     levels = Levels(np.zeros(n_channels, "float32"), np.full(n_channels, 1 / noise_uv, "float32"), everywhere, noise_uv)
 
     design = localizer.design()
-    slots = design.slots(contacts) if model is None else fitted_slots(localizer.fitted, contacts)
+    slots = design.slots(contacts) if model is None else design.fitted_slots(localizer.fitted, contacts)
     # A channel that is flat in a template is dead, or outside the unit's sparsity.
     neighbourhoods = Neighbourhoods.fill(contacts, everywhere, *slots).restricted(
         main_channels, np.ptp(templates, axis=1) > 0
