@@ -25,7 +25,7 @@ from spikelatent.probes.contacts import Contacts
 from spikelatent.probes.neighbourhoods import Neighbourhoods, choose_slots
 
 N_PROBES, SPIKES_PER_PROBE = 10_000, 400
-WIDTHS, TRAINING = (160, 128, 128, 96), Training(16, 3e-3, None, "cpu", 0)
+WIDTHS, TRAINING = (160, 128, 128, 96), Training(20, 3e-3, None, "cpu", 0)
 
 
 def probe_examples(tissue, rng):

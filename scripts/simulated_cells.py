@@ -167,17 +167,24 @@ class Tissue:
         return somas[seen], waveforms[seen]
 
     def _simplify_some(self, waveforms, somas, contacts, cells):
-        """Make a share of them point sources, so that the encoder does not depend on our cells' details."""
-        rng, some = self.rng, slice(0, len(somas) // 8)
-        distances = np.hypot(np.linalg.norm(somas[some, None, :2] - contacts, axis=2), somas[some, 2:])
-        size = (len(distances), 1)
+        """Make a share of them small sources near the probe, as axons and dendrites are, with the waveform of any part."""
+        rng, some = self.rng, slice(0, len(somas) // 6)
+        size = (len(somas[some]), 1)
+        somas[some, 2:] = log_uniform(rng, 4, 45, size)
+        apart = np.linalg.norm(somas[some, None, :2] - contacts, axis=2)
+        distances = np.hypot(apart, somas[some, 2:])
         footprints = np.where(
             rng.random(size) < 0.5,
-            np.exp((20 - distances) / log_uniform(rng, 9, 40, size)),
-            (20 / distances) ** rng.uniform(1, 2.5, size),
+            np.exp((20 - distances) / log_uniform(rng, 7, 40, size)),
+            (20 / distances) ** rng.uniform(1, 2.8, size),
         )
-        shapes = self.currents[cells[some], 0]
-        waveforms[some] = (150 * shapes / np.abs(shapes).max(axis=1, keepdims=True))[..., None] * footprints[:, None]
+        shapes = self.currents[cells[some], rng.choice([0, 0, 1, 4, 10, 11], len(distances))]
+        shapes = np.where(rng.random(size) < 0.2, np.gradient(shapes, axis=1), shapes)
+        shapes /= -np.take_along_axis(shapes, np.abs(shapes).argmax(axis=1)[:, None], axis=1)
+        # The spike may spread to the contacts further off a little later.
+        delays = np.minimum(apart / 30, 1.5) * rng.normal(0.4, 0.8, size) * (rng.random(size) < 0.6)
+        moved = shapes[..., None] - np.gradient(shapes, axis=1)[..., None] * delays[:, None]
+        waveforms[some] = 110 * moved * footprints[:, None]
 
     def noise(self, contacts, templates, n_samples):
         """Of unit variance: a part that is each contact's own, and one from faint cells or from a smooth random field."""

@@ -144,20 +144,44 @@ def test_a_failed_recompute_loses_nothing(name, storage, fault, tmp_path, monkey
         raise {"interrupt": KeyboardInterrupt, "full disk": OSError}[fault]
 
     analyzer = make_analyzer(name, storage, tmp_path / "a")
+    dependents = [each for each in SETTINGS if name in si.sortinganalyzer.get_extension_class(each).depend_on]
+    for dependent in dependents:
+        compute(analyzer, dependent)
     expected, arguments = result(analyzer, name), arguments_for(name) | ({"typo": 1} if fault == "typo" else {})
     with monkeypatch.context() as patch:
         patch.setattr(
             type(analyzer.get_extension(name)), "_save_run_info" if fault == "full disk" else "_compute", fail
         )
-        # In memory, SpikeInterface's own compute() drops the old result whatever we do.
-        for recompute in [
-            getattr(sl, f"compute_{name}"),
-            *[lambda a, **k: a.compute(name, **k)] * (storage != "memory"),
-        ]:
+        for recompute in (getattr(sl, f"compute_{name}"), lambda each, **given: each.compute(name, **given)):
             with pytest.raises((TypeError, KeyboardInterrupt, OSError)):
                 recompute(analyzer, **arguments)
-    assert_equal(result(analyzer, name), expected)
-    assert_equal(result(reloaded(analyzer), name), expected)
+    assert type(analyzer.extensions) is dict
+    for each in (analyzer.copy(), reloaded(analyzer)):
+        assert_equal(result(each, name), expected)
+        assert all(map(each.has_extension, dependents))
+    compute(analyzer, name)
+    assert not any(map(reloaded(analyzer).has_extension, dependents))
+
+
+@pytest.mark.parametrize("storage", ["memory", "zarr"])
+def test_a_given_model_goes_through_hard_curation_without_its_file(name, storage, tmp_path):
+    analyzer = make_analyzer(name, storage, tmp_path / "a")
+    extension = analyzer.get_extension(name)
+    if extension.estimator_class is not None:
+        extension.get_model().save(path := tmp_path / "model.safetensors")
+        analyzer.compute(name, model=path, **({"session": "01"} if "session" in SETTINGS[name] else {}))
+        path.unlink()
+    analyzer, halves = reloaded(analyzer), {"NA": [np.arange(0, 120, 2), np.arange(1, 120, 2)]}
+    for curate in (
+        lambda each, mode: each.merge_units([["01", "c"]], merging_mode=mode, new_id_strategy="take_first"),
+        lambda each, mode: each.split_units(halves, splitting_mode=mode),
+        lambda each, mode: each.split_units(halves).merge_units([["d", "silent"]], merging_mode=mode),
+    ):
+        hard, soft = (curate(analyzer, mode) for mode in ("hard", "soft"))
+        if name in KEPT_ROWS:
+            assert result(hard, name).shape == result(soft, name).shape and np.isfinite(result(hard, name)).all()
+        else:
+            assert_equal(result(hard, name), result(soft, name))
 
 
 def test_each_output_has_a_typed_twin(name):

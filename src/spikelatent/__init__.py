@@ -37,7 +37,7 @@ from .io.multiwell import read_multiwell
 from .io.neo_blocks import from_neo, to_neo
 from .io.plate_maps import read_plate_map
 from .io.spike_table import read_spike_table
-from .localization import node as _localization
+from .localization import registration as _localization
 from .localization.batch import localize_recordings
 from .localization.estimator import VAELocalizer
 from .localization.evaluation import nearest_center_of_mass, score_clustering, score_locations

@@ -3,6 +3,7 @@
 import argparse
 import glob
 import re
+import shutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -25,6 +26,9 @@ _FAILED, _MISUSED, _PARTLY_DONE, _INTERRUPTED = 1, 2, 3, 130
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(_MISUSED, f"spikelatent: error: {message} (see {self.prog} --help)\n")
+
+
+_UNFINISHED = ".unfinished"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -138,14 +142,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 refuse_to_overwrite(output, [] if overwrite else OUTPUTS, "pass --overwrite")
                 output.mkdir(parents=True, exist_ok=True)
                 warnings.filterwarnings("ignore", "Skipped ")
-                result = run.screen(names or None, **options)
+                result = run.screen(names or None, resume_folder=output / _UNFINISHED, **options)
                 report, skipped = result.save(output, overwrite), result.skipped
+                shutil.rmtree(output / _UNFINISHED, ignore_errors=True)
                 print(*result.findings, sep="\n")
     except (ValueError, TypeError, OSError, FloatingPointError, MemoryError) as error:
         _say("error", str(error) or type(error).__name__)
         return _FAILED
     except KeyboardInterrupt:
-        _say("error", "interrupted")
+        _say("error", "interrupted" + ("; the same command resumes" if "group_by" in options else ""))
         return _INTERRUPTED
     for problem in skipped:
         _say("skipped", problem)

@@ -41,7 +41,7 @@ def shifted(template, rows):
 def real_recording(
     name, noise_uv, seed, *, n_rows=32, spread_rows=6, duration_s=20.0, rate_hz=6.0, drift_um=None, negative=False
 ):
-    """The recording, its sorting and its peaks. Units lie within `spread_rows` of the middle; `drift_um` maps time to a shift."""
+    """The recording, its sorting and its peaks. Units lie within `spread_rows` of the middle."""
     rng, (templates, contacts) = np.random.default_rng(seed), load_shank(name, n_rows)
     if negative:
         templates = templates[-templates.min(axis=(1, 2, 3)) > templates.max(axis=(1, 2, 3))]

@@ -2,6 +2,8 @@
 
 import importlib
 import inspect
+import subprocess
+import sys
 
 import pytest
 import spikeinterface.core as si
@@ -20,6 +22,7 @@ def test_closed_pipelines_exist(module, function):
 
 def test_private_names_are_still_read():
     assert "vae" in unit_locations._unit_location_methods
+    assert host.RelocatableExtension.can_relocate(None)
     assert node_pipeline.PipelineNode._compute_has_extended_signature is False
 
 
@@ -39,3 +42,23 @@ def test_spikes_are_known_and_dense_waveforms_are_skipped(monkeypatch):
     monkeypatch.setattr(node_pipeline.ExtractDenseWaveforms, "compute", record_width)
     localize_peaks(truth.recording, truth.peaks, "vae", {"max_epochs": 0})
     assert widths == [0]
+
+
+def test_moved_names_cost_a_warning_each_and_not_the_import(tmp_path):
+    code = """
+import sys, numpy as np, spikeinterface.full as si
+from spikeinterface.postprocessing import localization_tools
+from spikeinterface.preprocessing import motion
+del localization_tools._unit_location_methods, motion.motion_options_preset
+sys.modules["spikeinterface.sortingcomponents.peak_localization.base"] = None
+import spikelatent as sl
+sl.core.host._WRITERS = ("_moved",)
+analyzer = sl.analyzer_from_counts(np.ones((3, 100)), 50.0, format="binary_folder", folder=sys.argv[1])
+for window_s in (2.0, 1.0):
+    analyzer.compute("functional_connectivity", window_s=window_s)
+print(len(si.load_sorting_analyzer(sys.argv[1]).get_extension("functional_connectivity").get_data()))
+"""
+    ran = subprocess.run([sys.executable, "-c", code, tmp_path / "a"], capture_output=True, text=True, check=True)
+    assert ran.stdout == "9\n"
+    for feature in ("to unit_locations", "'dredge_vae'", "to localize_peaks", "protect a stored result"):
+        assert feature in ran.stderr

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.parametrize("storage", ["binary_folder", "zarr"])
 
 
 def stored(tmp_path, storage):
-    counts = np.random.default_rng(0).poisson(1, (40, 600))
+    counts = np.random.default_rng(0).poisson(1, (6, 600))
     analyzer = sl.analyzer_from_counts(counts, 50.0, format=storage, folder=tmp_path / "a")
     analyzer.compute(NAME, window_s=10.0)
     return analyzer
@@ -30,7 +30,7 @@ def contents(analyzer):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_killed_process_leaves_the_old_result_the_new_or_none(storage, tmp_path):
+def test_a_killed_process_leaves_the_old_result_or_the_new(storage, tmp_path):
     original, outcomes = stored(tmp_path, storage), []
     fresh, work = original.copy(), original.folder.with_stem("b")
     fresh.compute(NAME, window_s=4.0)
@@ -39,15 +39,14 @@ def test_a_killed_process_leaves_the_old_result_the_new_or_none(storage, tmp_pat
         if (child := os.fork()) == 0:
             recompute_and_die(work, n_allowed)
         finished = os.waitpid(child, 0)[1] == 0
-        outcomes.append([contents(original), None, contents(fresh)].index(contents(si.load_sorting_analyzer(work))))
-        if outcomes[-1] == 1:
-            sl.compute_functional_connectivity(si.load_sorting_analyzer(work), window_s=4.0)
-            assert not list(work.glob(".saving*"))
+        outcomes.append([contents(original), contents(fresh)].index(contents(si.load_sorting_analyzer(work))))
+        si.load_sorting_analyzer(work).compute(NAME, window_s=10.0)
+        assert not list(work.glob(".saving*")) and contents(si.load_sorting_analyzer(work)) == contents(original)
         shutil.rmtree(work)
         if finished:
             break
         assert n_allowed < 100
-    assert outcomes == sorted(outcomes) and outcomes.count(1) == 1 and (outcomes[0], outcomes[-1]) == (0, 2)
+    assert outcomes == sorted(outcomes) and outcomes.count(1) > 3 and outcomes[0] == 0
 
 
 def recompute_and_die(folder, n_allowed):
@@ -55,12 +54,12 @@ def recompute_and_die(folder, n_allowed):
     changes = itertools.count()
 
     def watch(event, arguments):
-        if event not in ("open", "os.rename", "shutil.rmtree"):
+        if event not in ("open", "os.rename", "os.remove", "shutil.rmtree"):
             return
         writes = isinstance(arguments[1], str) and arguments[1][0] in "wx"
         paths = [str(path) for path in arguments[: 1 + (event == "os.rename")]]
         visible = any(path.startswith(str(folder)) and ".saving" not in path for path in paths)
-        counts = (writes or event != "open") and (visible or paths[0].endswith("info.json"))
+        counts = (writes or event != "open") and (visible or paths[0].endswith(("info.json", "ready", "new")))
         if counts and next(changes) == n_allowed:
             os._exit(1)
 
@@ -78,7 +77,7 @@ def test_a_full_disk_leaves_the_old_result(storage, tmp_path):
     analyzer = stored(tmp_path, storage)
     code = (
         "import resource, sys, spikelatent, spikeinterface.core as si; analyzer = si.load_sorting_analyzer(sys.argv[1]);"
-        f"resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)); analyzer.compute({NAME!r}, window_s=4.0)"
+        f"resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)); analyzer.compute({NAME!r}, window_s=4.0)"
     )
     assert (
         "OSError"

@@ -6,11 +6,12 @@ import quantities as pq
 import spikeinterface.core as si
 
 import spikelatent as sl
+from spikelatent.core.clock import Clock
 from spikelatent.io.intervals import read_intervals
 
 
 def starts(given, analyzer):
-    return read_intervals("onsets_s", given, analyzer, need_stops=False)["start_s"]
+    return read_intervals("onsets_s", given, Clock.of(analyzer), need_stops=False)["start_s"]
 
 
 def sorting_of(n_segments=1):
@@ -30,19 +31,6 @@ def sorting_of(n_segments=1):
 )
 def test_every_form_gives_seconds(given):
     assert starts(given, sl.analyzer_from_sorting(sorting_of())) == [30, 60]
-
-
-def test_events_are_on_the_recordings_clock_and_numbers_are_not():
-    recording, sorting = si.generate_ground_truth_recording([1.0], num_units=2, seed=0)
-    recording.shift_times(100.0)
-    analyzer = si.create_sorting_analyzer(sorting, recording, sparse=False)
-    events = si.NumpyEvent.from_dict([{"ttl": np.array([100.5])}])
-    assert starts(events, analyzer) == starts([0.5], analyzer) == [0.5]
-    late = sorting_of()
-    late.shift_times(100.0)
-    assert starts(events, sl.analyzer_from_sorting(late)) == [0.5]
-    with pytest.warns(UserWarning, match="time_shift"):
-        starts(neo.Event([100.5] * pq.s), analyzer)
 
 
 def test_a_borrowed_probe_does_not_bring_its_clock():

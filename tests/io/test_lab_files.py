@@ -1,8 +1,10 @@
 """Plate maps and vendors' files as labs have them."""
 
 import struct
+import subprocess
+import sys
+from pathlib import Path
 
-import numpy as np
 import openpyxl
 import pytest
 
@@ -134,19 +136,15 @@ def test_spk(tmp_path):
     assert plate.channel_ids[plate.get_recording_property("switched_off")].tolist() == ["B3_12"]
 
 
-def test_damaged_spk_files_give_a_result_or_a_clear_error(tmp_path):
-    rng, whole, n_refused = np.random.default_rng(0), spk_bytes(), 0
-    for trial in range(120):
-        content = bytearray(whole[: rng.integers(8, len(whole))] if trial % 3 == 0 else whole)
-        for place in rng.choice(np.r_[8:70, 1024 : len(whole)], 3) if trial % 3 else ():
-            content[place] = rng.integers(256)
-        (path := tmp_path / f"{trial}.spk").write_bytes(content)
-        try:
-            assert sum(counts(sl.read_plate(path)).values()) <= 3
-        except ValueError as error:
-            n_refused += 1
-            assert len(str(error)) > 40
-    assert 40 <= n_refused < 120
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on memory")
+def test_damaged_files_give_a_result_or_a_clear_error():
+    ran = subprocess.run(
+        [sys.executable, "-m", "tests.fuzzing", "660", "0"],
+        capture_output=True,
+        text=True,
+        cwd=Path(__file__).parents[2],
+    )
+    assert ran.returncode == 0, ran.stdout + ran.stderr
 
 
 def test_real_vendor_files(data):

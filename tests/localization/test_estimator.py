@@ -215,7 +215,7 @@ def test_other_geometry_is_refused(localizer):
 
 
 def test_bad_peaks(truth, localizer):
-    model, recording, beyond = sl.VAELocalizer(), truth.recording, truth.peaks.copy()
+    model, recording, beyond = sl.VAELocalizer(source_model="measured"), truth.recording, truth.peaks.copy()
     beyond["channel_index"][3] = 36
     for peaks, message in [
         (truth.peaks[::-1], "order of time"),

@@ -7,6 +7,7 @@ from scipy import optimize, stats
 from spikeinterface.sortingcomponents.peak_localization import localize_peaks
 
 from spikelatent.localization import hmc, measured, network
+from spikelatent.localization.inputs import recording_contacts
 from spikelatent.localization.measured_reader import RELATIVE_ERROR, SmoothedReader
 from spikelatent.localization.published_reader import WaveformReader
 
@@ -73,10 +74,8 @@ def test_exported_weights_compute_what_the_network_does(reader):
 
 
 def test_reader_filters_the_traces(truth, localizer):
-    reader, traces = (
-        localizer.design().bind(localizer.fitted, truth.recording, None).reader,
-        truth.recording.get_traces(),
-    )
+    design, traces = localizer.design(), truth.recording.get_traces()
+    reader = design.reader(truth.recording, design.slots(recording_contacts(truth.recording)), None)
     sample, channel = truth.peaks[["sample_index", "channel_index"]][10]
     channels = reader.neighbourhoods.channels[channel]
     window = ((traces - reader.levels.baselines) * reader.levels.scales)[sample - reader.n_before :][

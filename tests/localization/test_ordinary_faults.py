@@ -6,7 +6,18 @@ import spikeinterface.core as si
 from probeinterface import ProbeGroup
 from spikeinterface.preprocessing import common_reference
 
+import spikelatent as sl
+
 from .helpers import with_traces
+
+
+@pytest.fixture(scope="module", params=["pretrained", "trained on the recording"])
+def localizer(request, localizer, truth):
+    return (
+        sl.VAELocalizer(random_state=0).fit(truth.recording, truth.peaks)
+        if request.param == "pretrained"
+        else localizer
+    )
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +90,8 @@ def test_spike_times_off_the_trough(truth, places, shift_ms):
     )
 
 
-def test_two_probes_of_different_gain_are_each_as_alone(truth, localizer, located):
+def test_two_probes_of_different_gain_are_each_as_alone(truth, localizer):
+    located = localizer.transform(truth.recording, truth.peaks)
     traces, group = truth.recording.get_traces(), ProbeGroup()
     for shift_um in (0, 2000):
         probe = truth.recording.get_probe().copy()

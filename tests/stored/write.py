@@ -37,6 +37,10 @@ def fit_models(inputs):
 
     positions = sl.well_probe("3-2-3").contact_positions
     yield from both(sl.VAELocalizer, *spikes_on_a_probe(inputs), settings={"hidden_sizes": (8,)})
+    yield (
+        "VAELocalizer_cells",
+        sl.VAELocalizer(random_state=0).fit(spikes_on_a_probe(inputs)[0], inputs["peaks"].repeat(40)),
+    )
     yield from both(sl.RollAE, inputs["wells"], positions=positions, settings={"n_components": 2})
     yield "StandardAutoencoder", sl.StandardAutoencoder(n_components=2, **QUICK).fit(inputs["wells"])
     yield "TAVRNN_smoothed", sl.TAVRNN(causal=False).fit(inputs["weights"])

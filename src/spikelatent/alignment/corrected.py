@@ -17,7 +17,7 @@ _RECONSTRUCTION_WEIGHT, _EMBEDDING_NOISE, _EMBEDDING_PENALTY = 20.0, 0.1, 0.01
 
 class CorrectedAutoencoder(AdversarialModel):
     def add_session(self, session: int, x: np.ndarray, labels: np.ndarray) -> None:
-        with seeded(self.design.training.seed, n_threads=1):
+        with seeded(self.design.training.seed):
             self._learn_correction(session, x, labels)
 
     def _players(self) -> Players:
@@ -25,7 +25,7 @@ class CorrectedAutoencoder(AdversarialModel):
 
     def learn_corrections(self, cells: Cells) -> None:
         home = self.assumptions["reference"]
-        with seeded(self.design.training.seed, n_threads=1):
+        with seeded(self.design.training.seed):
             self._learn_reference(cells.of_session(home))
             for session in set(cells.sessions.tolist()) - {home}:
                 own = cells.of_session(session)

@@ -21,6 +21,7 @@ from ..core.checks import (
     check_sizes,
 )
 from ..core.estimator import Estimator, check_fitted
+from ..core.threads import one_thread
 from ..core.types import Fit, Json, Weights
 from .cautious import CORRECTIONS, MOST_UNMATCHED, CautiousAligner
 from .groups import Cells
@@ -190,6 +191,7 @@ class RAVE(Estimator):
     def corrections_(self) -> pd.DataFrame:
         return pd.DataFrame(self.assumptions_.get("reports"), pd.Index(self.sessions_, name="session"))
 
+    @one_thread
     def fit(self, x: ArrayLike, y: ArrayLike | None = None, *, sessions: ArrayLike) -> Self:
         """Train on the cells of two or more sessions.
 
@@ -251,14 +253,17 @@ class RAVE(Estimator):
         extended.weights_, extended.assumptions_ = model.weights, assumptions
         return extended
 
+    @one_thread
     def transform(self, x: ArrayLike, *, sessions: ArrayLike) -> np.ndarray:
         """(cells, n_components) embeddings. `sessions` has each cell's session, or is one name for all."""
         return self._apply(x, sessions, "embeddings")
 
+    @one_thread
     def reconstruct(self, x: ArrayLike, *, sessions: ArrayLike) -> np.ndarray:
         """(cells, features) corrected and denoised responses; if `informed`, as the reference session would give them."""
         return self._apply(x, sessions, "responses")
 
+    @one_thread
     def predict_proba(self, x: ArrayLike, *, sessions: ArrayLike) -> np.ndarray:
         """(cells, types) probabilities, in the order of ``classes_``."""
         check_fitted(self)
@@ -266,6 +271,7 @@ class RAVE(Estimator):
             raise ValueError("This model was fitted without labels, so it predicts no types. Fit it with y.")
         return self._apply(x, sessions, "probabilities")
 
+    @one_thread
     def predict(self, x: ArrayLike, *, sessions: ArrayLike, abstain: bool = False) -> np.ndarray:
         """Each cell's likeliest type, with all types equally likely beforehand.
 

@@ -18,6 +18,7 @@ from sklearn.model_selection import ParameterSampler
 from ..core.checks import check_array, check_choice, check_count, check_labels
 from ..core.decoding import Decoding
 from ..core.progress import in_parallel
+from ..core.threads import one_thread
 from ..core.types import Name
 from .estimator import MIN_CELLS, RAVE, as_read, known_labels, zscore_rows
 
@@ -56,6 +57,7 @@ def tuned_forest(features: np.ndarray, labels: np.ndarray, seed: int) -> RandomF
     return max(forests, key=lambda forest: forest.oob_score_)
 
 
+@one_thread
 def score_alignment(
     features: ArrayLike,
     sessions: ArrayLike,
@@ -168,6 +170,7 @@ def before_and_after(
     )
 
 
+@one_thread
 def cells_to_label(model: RAVE, x: ArrayLike, session: Name, n_cells: int = 20) -> np.ndarray:
     """The cells of one session whose labels would help most: a typical one from each cluster, the least sure first.
 
@@ -196,6 +199,7 @@ def cells_to_label(model: RAVE, x: ArrayLike, session: Name, n_cells: int = 20) 
     return clusters.transform(points).argmin(axis=0)[order]
 
 
+@one_thread
 def correct_linearly(x: ArrayLike, sessions: ArrayLike, *, fit_on: np.ndarray | None = None) -> np.ndarray:
     """The baseline: regress out the session, which moves each session's mean response to the mean of all.
 

@@ -8,6 +8,7 @@ from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import register_result_extension
 
 from ..core.checks import check_bins, check_choice, check_memory, check_number
+from ..core.clock import Clock
 from ..core.extension import Extension, require_extension
 from ..core.model_files import PathLike
 from ..core.spikes import Spikes
@@ -26,7 +27,7 @@ class ComputeStimulusResponses(Extension[None]):
 
     Parameters
     ----------
-    onsets_s : array, table, neo.Event or SpikeInterface events
+    onsets_s : array, table, CSV or xlsx file, NWB table, neo.Event or SpikeInterface events
         In seconds. A table has the column ``start_s``, and may have ``label`` and ``segment_index``; for several
         segments, a list with an entry for each will also do. Trials that run off their segment are left out, with a warning.
     labels : array-like, optional
@@ -37,6 +38,8 @@ class ComputeStimulusResponses(Extension[None]):
         Standard deviation of a Gaussian.
     normalization : {None, "zscore", "max"}, default: None
         Of each unit, over all stimuli together. None leaves rates in Hz.
+    clock : {"recording", "first_sample"}, default: "recording"
+        Whether times are those of ``recording.get_times()``, or count evenly from each segment's first sample.
 
     Returns
     -------
@@ -48,6 +51,7 @@ class ComputeStimulusResponses(Extension[None]):
     """
 
     extension_name = "stimulus_responses"
+    has_times = True
     output_names = ("responses", "quality", "by_stimulus", "stimuli", "times_ms", "trials")
 
     def _set_params(
@@ -59,6 +63,7 @@ class ComputeStimulusResponses(Extension[None]):
         bin_ms: float = 50.0,
         smoothing_ms: float | None = None,
         normalization: str | None = None,
+        clock: str | Json = "recording",
     ) -> Json:
         if onsets_s is None:
             raise TypeError("stimulus_responses needs onsets_s: the time of each trial, in seconds.")
@@ -70,11 +75,17 @@ class ComputeStimulusResponses(Extension[None]):
         }
         length_ms = check_number("ms_before + ms_after", ms_before + ms_after, at_least=bin_ms)
         smoothing_ms = check_number("smoothing_ms", smoothing_ms or 0, at_least=0, at_most=length_ms)
-        onsets = read_intervals("onsets_s", onsets_s, self.sorting_analyzer, labels, need_stops=False)
-        return params | {"smoothing_ms": smoothing_ms, "normalization": normalization, "onsets_s": onsets}
+        own_clock = Clock.of(self.sorting_analyzer, clock)
+        onsets = read_intervals("onsets_s", onsets_s, own_clock, labels, need_stops=False)
+        return params | {
+            "smoothing_ms": smoothing_ms,
+            "normalization": normalization,
+            "onsets_s": onsets,
+            "clock": own_clock.stored(),
+        }
 
     def _compute(self, analyzer: SortingAnalyzer, model: None) -> Json:
-        spikes, params, trials = Spikes.from_analyzer(analyzer), self.params, self.params["onsets_s"]
+        spikes, params, trials = Spikes.from_analyzer(analyzer, self.which_clock), self.params, self.params["onsets_s"]
         bin_s, n_bins = (
             spikes.bin_seconds(params["bin_ms"]),
             int((params["ms_before"] + params["ms_after"]) / params["bin_ms"] + _SLACK),
@@ -84,12 +95,13 @@ class ComputeStimulusResponses(Extension[None]):
             np.array(trials["label"]),
             np.array(trials["start_s"]) - params["ms_before"] / 1000,
         )
-        used = (starts_s >= -_SLACK) & (starts_s + n_bins * bin_s <= np.take(spikes.durations_s, segments) + _SLACK)
+        used = spikes.clock.holds(segments, starts_s, starts_s + n_bins * bin_s)
+        starts_s = spikes.clock.to_recorded(segments, starts_s)
         stimuli = np.unique(labels).tolist()
         if lost := sorted(set(stimuli) - set(labels[used].tolist())):
             raise ValueError(
-                f"Every trial of the stimulus {lost[0]!r} runs off the recording, which lasts {spikes.durations_s} s. "
-                "Give onsets_s in seconds from the segment's first sample, or lower ms_after."
+                f"Every trial of the stimulus {lost[0]!r} runs off the recording, which runs {spikes.clock.describe()}. "
+                "Give onsets_s in seconds on that clock, or lower ms_after."
             )
         check_bins(n_bins, "A trial")
         check_memory(
@@ -97,7 +109,8 @@ class ComputeStimulusResponses(Extension[None]):
         )
         if not used.all():
             warnings.warn(
-                f"{np.sum(~used)} of {len(used)} trials run off the recording and are left out; see get_trials().",
+                f"{np.sum(~used)} of {len(used)} trials run off the recording or into a gap, and are left out; "
+                "see get_trials().",
                 stacklevel=2,
             )
         masks = [used & (labels == stimulus) for stimulus in stimuli]

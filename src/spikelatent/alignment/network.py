@@ -123,7 +123,7 @@ class AdversarialModel:
 
     def fit(self, cells: Cells) -> History:
         design, training = self.design, self.design.training
-        with seeded(training.seed, n_threads=1):  # the layers are too small to gain from threads
+        with seeded(training.seed):
             inputs, groups = self._prepare(cells), np.zeros(len(cells.labels), "int64")
             if design.balance_types:
                 groups = find_groups(inputs.cpu().numpy(), cells.labels, training.seed)

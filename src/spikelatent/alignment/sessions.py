@@ -13,6 +13,7 @@ from ..core.checks import check_number
 from ..core.estimator import given_or_new
 from ..core.extension import require_extension
 from ..core.model_files import PathLike
+from ..core.threads import one_thread
 from ..core.types import Name
 from .estimator import RAVE, AlignmentWarning, as_read, known_labels
 from .evaluation import before_and_after, fit_without, hold_out
@@ -41,6 +42,7 @@ class Alignment:
         return self.model.corrections_
 
 
+@one_thread
 def align_sessions(
     analyzers: Mapping[Name, SortingAnalyzer],
     *,

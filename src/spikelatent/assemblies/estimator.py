@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..core.checks import check_bins, check_choice, check_count, check_flag, check_memory, check_number
 from ..core.estimator import UnitEstimator, check_fitted, check_same_units
+from ..core.threads import one_thread
 from ..core.types import Fit
 from .agreement import AgreeingNetworks
 from .correlations import N_LAGS
@@ -178,6 +179,7 @@ class AssemblyDetector(UnitEstimator):
             patience=None,
         ).set_params(**changes)
 
+    @one_thread
     def fit(
         self, counts: Counts, y: object = None, *, bin_ms: float | None = None, unit_ids: list[str] | None = None
     ) -> Self:
@@ -205,6 +207,7 @@ class AssemblyDetector(UnitEstimator):
             warnings.warn(f"No assembly was found in only {n_windows} windows. Try a shorter window.", stacklevel=2)
         return self._keep(Fit(weights, {"n_units": raster.n_units, "unit_ids": unit_ids, "bin_ms": bin_ms}, history))
 
+    @one_thread
     def predict(self, counts: Counts) -> pd.DataFrame:
         """Events in any stretch of the same units.
 
@@ -216,10 +219,12 @@ class AssemblyDetector(UnitEstimator):
         """
         return self.detect(counts).events
 
+    @one_thread
     def transform(self, counts: Counts) -> np.ndarray:
         """(bins, assemblies) strength: the log likelihood ratio of an event centred on each bin. Segments are joined."""
         return np.concatenate(self.detect(counts).strength)
 
+    @one_thread
     def detect(self, counts: Counts) -> Detection:
         """Events, strengths and the ensemble's agreement, in one pass."""
         check_fitted(self)
@@ -243,6 +248,7 @@ class AssemblyDetector(UnitEstimator):
         spans = [slice(start, start + length) for start, length in zip(raster.starts, raster.lengths, strict=True)]
         return Detection(events, [strength[:, span].T for span in spans], [agreement[:, span].T for span in spans])
 
+    @one_thread
     def replay(
         self, spikes: Counts | SpikeTimes, speeds: Sequence[float] = (1.0,), reverse: bool = False
     ) -> pd.DataFrame:
@@ -264,6 +270,7 @@ class AssemblyDetector(UnitEstimator):
         """
         return self._replay(spikes, check_speeds(speeds, reverse)).table()
 
+    @one_thread
     def event_p_values(self, counts: Counts, events: pd.DataFrame) -> np.ndarray:
         """For events that :meth:`predict` found in new data, the test that :meth:`replay` makes."""
         return self._replay(counts, [1.0]).p_values(events)

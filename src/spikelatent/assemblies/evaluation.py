@@ -13,6 +13,7 @@ from sklearn.decomposition import FastICA
 from sklearn.exceptions import ConvergenceWarning
 
 from ..core.checks import check_array, check_count, check_memory
+from ..core.threads import one_thread
 from .agreement import agreed_times
 from .raster import Counts, Raster, Windows
 
@@ -50,6 +51,7 @@ def score_events(found: pd.DataFrame, truth: pd.DataFrame, tolerance_bins: float
     }
 
 
+@one_thread
 def cluster_active_units(counts: Counts, n_assemblies: int, window_bins: int = 200, *, seed: int = 0) -> pd.DataFrame:
     """The baseline: k-means on which units fire in each window, blind to their order. The largest cluster is background.
 
@@ -83,6 +85,7 @@ class IcaAssemblies:
     events: pd.DataFrame
 
 
+@one_thread
 def ica_assemblies(counts: Counts, step_bins: int = 1, *, threshold_sd: float = 2.0, seed: int = 0) -> IcaAssemblies:
     """The usual baseline, PCA with ICA (Lopes-dos-Santos et al. 2013). It finds units that fire together, in no order.
 

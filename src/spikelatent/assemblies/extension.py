@@ -10,6 +10,7 @@ from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import register_result_extension
 
 from ..core.checks import check_number
+from ..core.clock import Clock
 from ..core.estimator import check_same_units, resolve_bin_ms
 from ..core.extension import Extension
 from ..core.model_files import PathLike
@@ -35,6 +36,17 @@ def _resolution_s(spikes: Spikes) -> float:
     return (grid if len(on_grid) >= 20 and on_grid.max() < 0.1 else 1) / rate_hz
 
 
+def _on_clock(events: pd.DataFrame, bin_s: float, clock: Clock) -> pd.DataFrame:
+    """With seconds in the place of bins. An event ends with the stretch of recording that holds its middle."""
+    edges_s = events[["start_bin", "stop_bin"]].to_numpy("float64") * bin_s
+    for segment, own in enumerate(clock.segments):
+        rows = (events["segment_index"] == segment).to_numpy()
+        stretch = np.searchsorted(own.offsets_s[1:], edges_s[rows].mean(axis=1))[:, None]
+        within = np.clip(edges_s[rows] - own.offsets_s[stretch], 0, own.lengths_s[stretch])
+        edges_s[rows] = own.starts_s[stretch] + within
+    return events.assign(start_bin=edges_s[:, 0], stop_bin=edges_s[:, 1])
+
+
 class ComputeCellAssemblies(Extension[AssemblyDetector]):
     """Find repeating patterns of spikes, and when they occur. After curation, the stored templates are matched again.
 
@@ -52,6 +64,8 @@ class ComputeCellAssemblies(Extension[AssemblyDetector]):
         With `model`, look for replay that is this many times faster.
     reverse : bool, default: False
         With `model`, also look for replay backwards.
+    clock : {"recording", "first_sample"}, default: "recording"
+        Whether times are those of ``recording.get_times()``, or count evenly from each segment's first sample.
     **settings
         Arguments of :class:`AssemblyDetector`, such as ``n_assemblies`` and ``n_jobs``.
 
@@ -67,7 +81,7 @@ class ComputeCellAssemblies(Extension[AssemblyDetector]):
     extension_name = "cell_assemblies"
     estimator_class = AssemblyDetector
     output_names = ("events", "assemblies", "members", "strength", "agreement")
-    need_job_kwargs = True
+    need_job_kwargs = has_times = True
 
     def _set_params(
         self,
@@ -77,9 +91,10 @@ class ComputeCellAssemblies(Extension[AssemblyDetector]):
         seed: int | None = None,
         speeds: Sequence[float] | None = None,
         reverse: bool = False,
+        clock: str | Json = "recording",
         **settings: Any,
     ) -> Json:
-        params = self._model_params(model, seed, settings)
+        params = self._model_params(model, seed, settings) | {"clock": Clock.of(self.sorting_analyzer, clock).stored()}
         given = getattr(params["model"], "estimator", None)
         check_speeds([1] if speeds is None else speeds, reverse)
         if (speeds is not None or reverse) and given is None:
@@ -125,7 +140,8 @@ class ComputeCellAssemblies(Extension[AssemblyDetector]):
         self.data = self._compute(self.sorting_analyzer, model)
 
     def _compute(self, analyzer: SortingAnalyzer, model: AssemblyDetector) -> Json:
-        spikes, unit_ids, counts = Spikes.from_analyzer(analyzer), [str(unit) for unit in analyzer.unit_ids], []
+        spikes = Spikes.from_analyzer(analyzer, self.which_clock)
+        unit_ids, counts = [str(unit) for unit in analyzer.unit_ids], []
         if (bin_ms := self.params["bin_ms"]) == "auto":
             finest_ms = max(1.0, 1000 * sum(spikes.durations_s) / _MOST_AUTO_BINS)
             resolution_ms = 1000 * _resolution_s(spikes)
@@ -152,10 +168,7 @@ class ComputeCellAssemblies(Extension[AssemblyDetector]):
             events = model.replay(exact, self.params["speeds"] or [1], self.params["reverse"])
         else:
             events = found.events.assign(speed=1.0, p_value=model.event_p_values(counts, found.events))
-        ends_s = np.take(spikes.durations_s, events["segment_index"])
-        events = events.assign(
-            start_bin=events["start_bin"] * bin_s, stop_bin=np.minimum(events["stop_bin"] * bin_s, ends_s)
-        )
+        events = _on_clock(events, bin_s, spikes.clock)
         step = -(-lengths.sum() // _MOST_STORED_BINS) if model.window_bins == "auto" else 1
         traces = {
             name: [np.maximum.reduceat(part, np.arange(0, len(part), step)) for part in parts]
@@ -234,9 +247,10 @@ class ComputeCellAssemblies(Extension[AssemblyDetector]):
     def _by_time(self, name: str) -> pd.DataFrame:
         lengths = self.details["segment_bins"]
         times_s = (np.concatenate([np.arange(length) for length in lengths]) + 0.5) * self.trace_bin_s
-        index = pd.MultiIndex.from_arrays(
-            [np.repeat(np.arange(len(lengths)), lengths), times_s], names=["segment_index", "time_s"]
-        )
+        segments = np.repeat(np.arange(len(lengths)), lengths)
+        if isinstance(self.which_clock, dict):
+            times_s = Clock.restore(self.which_clock).to_clock(segments, times_s)
+        index = pd.MultiIndex.from_arrays([segments, times_s], names=["segment_index", "time_s"])
         return pd.DataFrame(self.array(name), index).rename_axis(columns="assembly")
 
 

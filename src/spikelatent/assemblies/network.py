@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
-from threadpoolctl import threadpool_limits
 from torch import nn
 
 from ..core.training import Descent, export_weights, resolve_device, restore_network, seeded, train
@@ -52,7 +51,7 @@ def fit_network(
 ) -> tuple[Weights, History, np.ndarray]:
     """Train one network of the ensemble. Returns its weights with its ``centroids``, its history, and its window embeddings."""
     # Networks are the unit of parallel work, and one thread each makes the result the same for any number of jobs.
-    with seeded(training.seed, n_threads=1), threadpool_limits(1), warnings.catch_warnings():
+    with seeded(training.seed), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # silent windows are all alike
         network = network_class(windows.raster.n_units, sizes)
         network.start(windows)

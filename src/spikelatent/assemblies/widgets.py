@@ -7,6 +7,7 @@ import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 
 from ..core.checks import check_count
+from ..core.clock import Clock
 from ..core.extension import require_extension
 from ..core.spikes import Spikes
 from ..core.widgets import Widget
@@ -18,11 +19,8 @@ _SHOWN_WINDOWS = 20
 def _limits(
     extension: ComputeCellAssemblies, time_range_s: tuple[float, float] | None, segment_index: int
 ) -> tuple[float, float]:
-    duration_s = extension.details["segment_bins"][segment_index] * extension.trace_bin_s
-    return time_range_s or (
-        0.0,
-        float(np.fmin(duration_s, _SHOWN_WINDOWS * extension.get_assemblies()["window_s"].max())),
-    )
+    clock = Clock.of(extension.sorting_analyzer, extension.which_clock)
+    return clock.shown(time_range_s, segment_index, _SHOWN_WINDOWS * extension.get_assemblies()["window_s"].max())
 
 
 class CellAssembliesWidget(Widget):
@@ -47,7 +45,8 @@ class CellAssembliesWidget(Widget):
         segment_index: int = 0,
         **backend_kwargs: Any,
     ) -> None:
-        extension, spikes = require_extension(analyzer, "cell_assemblies"), Spikes.from_analyzer(analyzer)
+        extension = require_extension(analyzer, "cell_assemblies")
+        spikes = Spikes.from_analyzer(analyzer, extension.which_clock)
         limits, members = _limits(extension, time_range_s, segment_index), extension.get_model().members_
         # A unit in several assemblies gets a row in each.
         others = np.setdiff1d(np.arange(spikes.n_rows), members["unit_index"])
@@ -57,7 +56,7 @@ class CellAssembliesWidget(Widget):
                 "assembly": np.r_[members["assembly"], np.full(len(others), -1)],
             }
         )
-        shown = pd.DataFrame({"time": spikes.times_s[segment_index], "unit": spikes.rows[segment_index]})
+        shown = pd.DataFrame({"time": spikes.on_clock(segment_index), "unit": spikes.rows[segment_index]})
         dots = shown[shown["time"].between(*limits)].merge(rows.reset_index(names="row"), on="unit")
         events = extension.get_data()
         data = {
@@ -125,7 +124,8 @@ class ReplayWidget(Widget):
     panel_inches = (2.6, 2.4)
 
     def __init__(self, analyzer: SortingAnalyzer, n_events: int = 4, **backend_kwargs: Any) -> None:
-        extension, spikes = require_extension(analyzer, "cell_assemblies"), Spikes.from_analyzer(analyzer)
+        extension = require_extension(analyzer, "cell_assemblies")
+        spikes = Spikes.from_analyzer(analyzer, extension.which_clock)
         events = (
             extension.get_events()
             .reindex(columns=["segment_index", "start_s", "stop_s", "assembly", "speed", "p_value"])
@@ -137,7 +137,7 @@ class ReplayWidget(Widget):
         members, panels = extension.get_model().members_, []
         for event in events.itertuples():
             own = members[members["assembly"] == event.assembly]
-            times, margin = spikes.times_s[event.segment_index], (event.stop_s - event.start_s) / 4
+            times, margin = spikes.on_clock(event.segment_index), (event.stop_s - event.start_s) / 4
             near = slice(*np.searchsorted(times, [event.start_s - margin, event.stop_s + margin]))
             rows = pd.Index(own["unit_index"]).get_indexer(spikes.rows[event.segment_index][near])
             way = "in no order" if own["delay_bins"].isna().all() else "backwards" if event.speed < 0 else "forwards"

@@ -17,6 +17,7 @@ from ..core.estimator import check_same_units
 from ..core.extension import require_extension
 from ..core.spikes import main_channels
 from ..core.statistics import holm
+from ..core.threads import one_thread
 from ..core.types import Labels, Name
 from ..probes.wells import channel_wells
 from .graphs import Graphs
@@ -118,6 +119,7 @@ def find_changes(graphs: Graphs, alpha: float = 0.05) -> list[tuple[int, float, 
     return sorted(found)
 
 
+@one_thread
 def compare_conditions(
     source: SortingAnalyzer | Mapping[Name, SortingAnalyzer], labels: Labels | None = None, *, alpha: float = 0.05
 ) -> pd.DataFrame:

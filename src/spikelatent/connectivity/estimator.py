@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core.checks import check_array, check_choice, check_count, check_flag
 from ..core.estimator import UnitEstimator, check_fitted, check_same_units
+from ..core.threads import one_thread
 from ..core.types import Fit, Json
 from .graphs import Graphs
 from .smoothing import SmoothedFactors
@@ -140,6 +141,7 @@ class TAVRNN(UnitEstimator):
             weighted=False, use_rates=False, attention_windows=None, max_epochs=1000, learning_rate=0.01, patience=50
         ).set_params(**changes)
 
+    @one_thread
     def fit(self, graphs: Graphs | Sequence[Graphs] | np.ndarray, y: object = None) -> Self:
         """Train on one recording's graphs, or on a list of recordings of the same units. No labels are used.
 
@@ -176,10 +178,12 @@ class TAVRNN(UnitEstimator):
         weights, history = fit_network(self._model_class(), self._design(assumptions), sequences, training)
         return self._keep(Fit(weights, assumptions, history))
 
+    @one_thread
     def transform(self, graphs: Graphs | np.ndarray) -> np.ndarray:
         """Each unit's mean embedding: (windows, units, n_components). Nothing is sampled."""
         return self.infer(graphs)["mean"]
 
+    @one_thread
     def infer(self, graphs: Graphs | np.ndarray) -> dict[str, np.ndarray]:
         """All outputs for one recording. If `causal`, a window's depend on it and on earlier windows only.
 
@@ -196,6 +200,7 @@ class TAVRNN(UnitEstimator):
         moved[[graphs.starts_sequence(index) for index in range(len(graphs))]] = 0
         return outputs | {"change": np.sqrt(moved / np.maximum(np.square(outputs["mean"]).sum(axis=(1, 2)), 1e-12))}
 
+    @one_thread
     def predict_edges(self, graphs: Graphs | np.ndarray) -> np.ndarray:
         """(windows, units, units) probability of each edge, from earlier windows alone."""
         return self._fitted_model().predict_edges(self.weights_, self._checked(graphs))

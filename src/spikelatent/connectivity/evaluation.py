@@ -15,11 +15,13 @@ from spikeinterface.core import SortingAnalyzer
 from ..core.checks import check_array, check_count, check_labels, check_number
 from ..core.decoding import decode
 from ..core.extension import require_extension
+from ..core.threads import one_thread
 from ..core.types import Labels
 from .estimator import TAVRNN
 from .graphs import Graphs
 
 
+@one_thread
 def decode_windows(
     analyzer: SortingAnalyzer, labels: Labels | None = None, *, n_folds: int = 5, seed: int = 0
 ) -> pd.DataFrame:
@@ -74,6 +76,7 @@ def decode_windows(
     )
 
 
+@one_thread
 def score_unit_clusters(embeddings: np.ndarray, regions: ArrayLike, *, seed: int = 0) -> pd.DataFrame:
     """Cluster the units of each window by k-means, and compare the clusters with known regions.
 
@@ -109,6 +112,7 @@ def score_unit_clusters(embeddings: np.ndarray, regions: ArrayLike, *, seed: int
     return pd.DataFrame(rows).rename_axis("window")
 
 
+@one_thread
 def score_edge_prediction(model: TAVRNN, graphs: Graphs, first_window: int = 1) -> pd.DataFrame:
     """The area under the ROC curve for each window's edges, predicted from the windows before it.
 
@@ -149,6 +153,7 @@ def weisfeiler_lehman_kernel(graphs: Sequence[np.ndarray], depth: int = 4) -> np
     return kernel
 
 
+@one_thread
 def compare_measures(
     candidates: Mapping[str, Sequence[np.ndarray]], labels: Labels, *, depth: int = 4, seed: int = 0
 ) -> pd.DataFrame:

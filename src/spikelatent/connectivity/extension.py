@@ -9,6 +9,7 @@ from spikeinterface.core import SortingAnalyzer
 from spikeinterface.core.sortinganalyzer import register_result_extension
 
 from ..core.checks import check_count, check_number, resolve_seed
+from ..core.clock import Clock
 from ..core.extension import Extension, require_extension
 from ..core.model_files import PathLike
 from ..core.spikes import Spikes
@@ -31,8 +32,8 @@ class ComputeFunctionalConnectivity(Extension[None]):
     ----------
     bin_ms : float, default: 50.0
     window_s, step_s : float, default: 120.0, half of `window_s`
-        Of sliding windows. They lie whole within a segment.
-    windows : array of shape (n, 2), table, neo.Epoch or SpikeInterface events, optional
+        Of sliding windows. They lie whole within a segment, and avoid its gaps where they can.
+    windows : array of shape (n, 2), table, CSV or xlsx file, NWB table, neo.Epoch or events, optional
         Starts and stops in seconds, instead of sliding windows. A table has the columns ``start_s`` and ``stop_s``, and
         may have ``label`` and ``segment_index``; for several segments, a list with an entry for each will also do.
     labels : array-like, optional
@@ -50,6 +51,8 @@ class ComputeFunctionalConnectivity(Extension[None]):
         By default 200; for "pearson" without smoothing, the null is by default computed from its exact moments instead.
     seed : int or None, default: 0
         Of the shuffles.
+    clock : {"recording", "first_sample"}, default: "recording"
+        Whether times are those of ``recording.get_times()``, or count evenly from each segment's first sample.
 
     Returns
     -------
@@ -60,6 +63,7 @@ class ComputeFunctionalConnectivity(Extension[None]):
     """
 
     extension_name = "functional_connectivity"
+    has_times = True
     output_names = ("weights", "edges", "rates", "modules", "windows", "graphs", "torch_geometric")
 
     def _set_params(
@@ -76,10 +80,12 @@ class ComputeFunctionalConnectivity(Extension[None]):
         threshold_value: float | None = None,
         n_shuffles: int | None = None,
         seed: int | None = 0,
+        clock: str | Json = "recording",
     ) -> Json:
         settings = GraphSettings(bin_ms, measure, lag_bins, smoothing_ms, threshold, threshold_value, n_shuffles)
+        own_clock = Clock.of(self.sorting_analyzer, clock)
         if windows is not None:
-            windows = read_intervals("windows", windows, self.sorting_analyzer, labels, need_stops=True)
+            windows = read_intervals("windows", windows, own_clock, labels, need_stops=True)
         elif labels is not None:
             raise ValueError(
                 "labels go with windows=. Sliding windows have none; pass labels to decode_windows() instead."
@@ -92,11 +98,12 @@ class ComputeFunctionalConnectivity(Extension[None]):
             "step_s": step_s,
             "windows": windows,
             "seed": resolve_seed(seed, "seed"),
+            "clock": own_clock.stored(),
         }
 
     def _compute(self, analyzer: SortingAnalyzer, model: None) -> Json:
-        spikes, params = Spikes.from_analyzer(analyzer), self.params
-        windows = params["windows"] or sliding_windows(spikes.durations_s, params["window_s"], params["step_s"])
+        spikes, params = Spikes.from_analyzer(analyzer, self.which_clock), self.params
+        windows = params["windows"] or sliding_windows(spikes.clock, params["window_s"], params["step_s"])
         settings = GraphSettings(**{field.name: params[field.name] for field in dataclasses.fields(GraphSettings)})
         graphs = build_graphs(spikes, windows, settings, params["seed"])
         modules, modularity = zip(*map(find_modules, graphs.edges), strict=True)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..core.checks import check_memory
+from ..core.threads import threads_for_large_work
 from ..core.training import export_weights, resolve_device, restore_network, seeded, train
 from ..core.types import History, Training, Weights
 from .graphs import Graphs
@@ -36,7 +37,7 @@ def fit_network(
     def held_out(index: int) -> bool:
         return validating and index % _VALIDATION_EVERY == _VALIDATION_EVERY - 1
 
-    with seeded(training.seed, n_threads=1 if design.n_units < _MIN_UNITS_FOR_THREADS else None):
+    with seeded(training.seed, 1 if design.n_units < _MIN_UNITS_FOR_THREADS else threads_for_large_work()):
         network = model_class(design).to(resolve_device(training.device))
         network.calibrate(
             [(graphs, index) for graphs in sequences for index in range(len(graphs)) if not held_out(index)]

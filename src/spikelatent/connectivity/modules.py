@@ -5,9 +5,12 @@ import pandas as pd
 from sklearn.cluster import KMeans
 from sklearn.metrics import silhouette_score
 
+from ..core.threads import one_thread
+
 _MOST_POINTS, _MOST_MODULES = 2000, 12
 
 
+@one_thread
 def lasting_modules(embeddings: np.ndarray, n_modules: int | None = None) -> np.ndarray:
     """(windows, units): k-means on all windows together, with the number that has the best silhouette."""
     points = embeddings.reshape(-1, embeddings.shape[2]).astype("float64")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.checks import check_bins, check_choice, check_count, check_memory, check_number
+from ..core.clock import Clock
 from ..core.spikes import Spikes
 from ..core.types import Json
 from .graphs import DEFAULT_EDGE_SHARE, Graphs
@@ -41,38 +42,50 @@ class GraphSettings:
             check_count("n_shuffles", self.n_shuffles, at_least=40)
 
 
-def sliding_windows(durations_s: list[float], window_s: float, step_s: float) -> Json:
-    """Whole windows within each segment."""
-    counts = [max(int(np.floor((duration - window_s) / step_s + _SLACK)) + 1, 0) for duration in durations_s]
+def sliding_windows(clock: Clock, window_s: float, step_s: float) -> Json:
+    """Whole windows within each stretch between gaps; or across the gaps, where most stretches are too short for one."""
+    stretches = []
+    for segment, own in enumerate(clock.segments):
+        fits = own.lengths_s[own.lengths_s >= window_s - _SLACK].sum() >= own.duration_s / 2
+        pairs = zip(own.offsets_s, own.lengths_s, strict=True) if fits else [(0.0, own.duration_s)]
+        stretches += [(segment, *pair) for pair in pairs]
+    segments, offsets_s, lengths_s = map(np.array, zip(*stretches, strict=True))
+    counts = [max(int(np.floor((length - window_s) / step_s + _SLACK)) + 1, 0) for length in lengths_s.tolist()]
     if sum(counts) == 0:
         raise ValueError(
-            f"window_s is {window_s:g}, and the longest segment lasts {max(durations_s):g} s. Lower window_s."
+            f"window_s is {window_s:g}, and the longest segment lasts {max(lengths_s):g} s. Lower window_s."
         )
     if sum(counts) > _MAX_WINDOWS:
         raise ValueError(
             f"step_s={step_s:g} gives {sum(counts):,} windows, and the limit is {_MAX_WINDOWS:,}. Raise step_s."
         )
-    starts = np.concatenate([np.arange(count) * float(step_s) for count in counts])
+    starts = np.concatenate([np.arange(count) * float(step_s) for count in counts]) + np.repeat(offsets_s, counts)
+    segments = np.repeat(segments, counts)
     return {
-        "segment_index": np.repeat(np.arange(len(counts)), counts).tolist(),
-        "start_s": starts.tolist(),
-        "stop_s": (starts + window_s).tolist(),
+        "segment_index": segments.tolist(),
+        "start_s": clock.to_clock(segments, starts).tolist(),
+        "stop_s": clock.to_clock(segments, starts + window_s, is_stop=True).tolist(),
         "label": [""] * len(starts),
     }
 
 
 def build_graphs(spikes: Spikes, windows: Json, settings: GraphSettings, seed: int) -> Graphs:
     bin_s, n_units = spikes.bin_seconds(settings.bin_ms), spikes.n_rows
-    segments, starts, stops = (np.array(windows[name]) for name in ("segment_index", "start_s", "stop_s"))
-    lengths = np.floor((stops - starts) / bin_s + _SLACK).astype("int64")
+    segments = np.array(windows["segment_index"])
+    starts, stops = (spikes.clock.to_recorded(segments, windows[name]) for name in ("start_s", "stop_s"))
+    lengths = np.floor((stops - starts + _SLACK) / bin_s + _SLACK).astype("int64")
     needed = _MIN_BINS + settings.lag_bins * (settings.measure in ("cross_correlation", "transfer_entropy"))
     outside = (starts < -_SLACK) | (stops > np.array(spikes.durations_s)[segments] + bin_s)
     for bad, problem in [
-        (outside, "runs off its segment. Times count from the segment's first sample."),
-        (lengths < needed, f"holds fewer than {needed} bins of {settings.bin_ms:g} ms. Lower bin_ms, or drop it."),
+        (outside, f"runs off the recording, which runs {spikes.clock.describe()}."),
+        (
+            lengths < needed,
+            f"holds fewer than {needed} recorded bins of {settings.bin_ms:g} ms. Lower bin_ms, or drop it.",
+        ),
     ]:
         if bad.any():
-            raise ValueError(f"Window {bad.argmax()}, from {starts[bad][0]:g} to {stops[bad][0]:g} s, {problem}")
+            start_s, stop_s = (windows[name][bad.argmax()] for name in ("start_s", "stop_s"))
+            raise ValueError(f"Window {bad.argmax()}, from {start_s:.10g} to {stop_s:.10g} s, {problem}")
     check_bins(lengths.max(), "A window")
     check_memory(
         (12 * len(starts) + 100) * n_units**2 + 24 * n_units * float(lengths.max()),

@@ -91,6 +91,8 @@ def check_fitted(model: Estimator) -> None:
 
 def given_or_new(cls: type[Model], model: Estimator | PathLike | None, seed: int | None, settings: Json) -> Model:
     """For a SpikeInterface call: the fitted estimator that `model` stands for, or else a new one with `settings`."""
+    if isinstance(model, str):
+        model = getattr(model, "estimator", model)  # the name of one that an extension keeps
     known = [name for name in cls().get_params() if name != "random_state"]
     if unknown := sorted(set(settings) - set(known)):
         raise TypeError(f"Unknown argument {', '.join(unknown)}. {cls.__name__} takes seed, {', '.join(known)}.")

@@ -9,11 +9,14 @@ import numpy as np
 from spikeinterface.core import AnalyzerExtension, SortingAnalyzer
 from spikeinterface.core.job_tools import split_job_kwargs
 
-from . import host
 from .checks import check_choice
-from .estimator import Estimator, given_or_new, restore_estimator, shipped_name
+from .clock import FIRST_SAMPLE
+from .estimator import Estimator, given_or_new, restore_estimator
+from .given_models import GivenModel
 from .model_files import FORMAT_VERSION, PathLike, check_format_version, to_json_types
 from .spikes import check_analyzer
+from .storage import StagedExtension
+from .threads import one_thread
 from .types import Json, UnitIds
 
 Model = TypeVar("Model", bound=Estimator | None)
@@ -21,19 +24,7 @@ _WEIGHTS = "weights."
 _MAX_COPIED_BYTES = 2**27
 
 
-class _GivenModel(str):
-    """Stands for a `model=` argument in the parameters: text on disk, and still the model for a hard merge to reuse."""
-
-    estimator: Estimator
-
-
-def _given(label: str, estimator: Estimator) -> _GivenModel:
-    reference = _GivenModel(label)
-    reference.estimator = estimator
-    return reference
-
-
-class Extension(host.StagedExtension, Generic[Model]):
+class Extension(StagedExtension, Generic[Model]):
     """Stores numeric arrays and one JSON dict, which are all that every format of SpikeInterface returns unchanged.
 
     A subclass writes `_set_params`, `_compute` and `_get_data`; `_get_data` must not need the analyzer.
@@ -41,6 +32,35 @@ class Extension(host.StagedExtension, Generic[Model]):
 
     estimator_class: ClassVar[type[Estimator] | None] = None
     output_names: ClassVar[tuple[str, ...]] = ()
+    has_times: ClassVar[bool] = False
+
+    @classmethod
+    def get_required_dependencies(cls, **params: Any) -> list[str]:
+        """None, to SpikeInterface, which would delete this result before it knows that its parent's new run succeeds."""
+        return []
+
+    @classmethod
+    def get_optional_dependencies(cls, **params: Any) -> list[str]:
+        return list(cls.depend_on)
+
+    def set_params(self, save: bool = True, **params: Any) -> None:
+        for name in self.depend_on:
+            require_extension(self.sorting_analyzer, name)
+        super().set_params(save, **params)
+
+    @one_thread
+    def run(self, save: bool = True, **kwargs: Any) -> None:
+        super().run(save, **kwargs)
+
+    def _drop_dependents(self) -> None:
+        for child in Extension.__subclasses__():
+            if self.extension_name in child.depend_on and self.sorting_analyzer.has_extension(child.extension_name):
+                self.sorting_analyzer.delete_extension(child.extension_name)
+
+    @property
+    def which_clock(self) -> str | Json:
+        """The clock of this result's times, for `Clock.of`."""
+        return self.params["clock"]
 
     def _compute(self, analyzer: SortingAnalyzer, model: Model) -> Json:
         """The result, from `pack`. `model` is None where the extension has none, and may be unfitted."""
@@ -92,18 +112,12 @@ class Extension(host.StagedExtension, Generic[Model]):
 
     def _model_params(self, model: Estimator | PathLike | None, seed: int | None, settings: Json) -> Json:
         """Check the arguments that concern the estimator, and return them as parameters."""
-        estimator = given_or_new(
-            self.estimator_class or Estimator,
-            model.estimator if isinstance(model, _GivenModel) else model,
-            seed,
-            settings,
-        )
+        sorting = self.sorting_analyzer.sorting
+        given = model.for_sorting(sorting) if isinstance(model, GivenModel) else model
+        estimator = given_or_new(self.estimator_class or Estimator, given, seed, settings)
         if model is None:
             return {"model": None, "seed": estimator.random_state, **to_json_types(settings)}
-        label = (
-            f"<fitted {type(model).__name__}>" if isinstance(model, Estimator) else shipped_name(model) or str(model)
-        )
-        return {"model": _given(label, estimator), "seed": None}
+        return {"model": GivenModel.of(model, estimator, sorting), "seed": None}
 
     def _model_to_run(self) -> Model:
         if self.estimator_class is None:
@@ -120,8 +134,12 @@ class Extension(host.StagedExtension, Generic[Model]):
         extension = super().load(sorting_analyzer)
         if extension is not None:
             check_format_version(extension.details["format_version"], f"The extension {cls.extension_name!r}")
+            if cls.has_times:
+                extension.params.setdefault("clock", FIRST_SAMPLE)  # the rule of formats 1 and 2
             if extension.params.get("model") is not None:
-                extension.params["model"] = _given(extension.params["model"], extension.get_model())
+                extension.params["model"] = GivenModel.of(
+                    extension.params["model"], cast(Estimator, extension.get_model()), sorting_analyzer.sorting
+                )
         return extension
 
     def copy(
@@ -163,6 +181,7 @@ class Extension(host.StagedExtension, Generic[Model]):
             new_sorting_analyzer, {child: [parent] for parent, children in families for child in children}
         )
 
+    @one_thread
     def _with_lineage(self, analyzer: SortingAnalyzer, origins: Mapping[str | int, UnitIds]) -> Json:
         row_of = {unit: row for row, unit in enumerate(self.sorting_analyzer.unit_ids)}
         parents = [[row_of[parent] for parent in origins.get(unit, [unit])] for unit in analyzer.unit_ids]
@@ -170,27 +189,20 @@ class Extension(host.StagedExtension, Generic[Model]):
 
     def commit(self, save: bool = True) -> None:
         """Make this finished result the analyzer's, and remove the results that were derived from the old one."""
-        analyzer = self.sorting_analyzer
-        if save and not analyzer.is_read_only():
-            self.save()
-        for name in host.dependent_extensions(self.extension_name):
-            if analyzer.has_extension(name):
-                analyzer.delete_extension(name)
-        analyzer.extensions[self.extension_name] = self
+        self.replace_stored(save)
+        self.sorting_analyzer.extensions[self.extension_name] = self
 
     @classmethod
     def function_factory(cls) -> Callable[..., Any]:
-        """Like ``analyzer.compute(name).get_data()``, but a failure costs neither the old result nor its dependents."""
+        """Like ``analyzer.compute(name).get_data()``, with errors that name a wrong analyzer."""
 
         def compute(analyzer: SortingAnalyzer, *, save: bool = True, **arguments: Any) -> Any:
             check_analyzer(analyzer)
-            for name in cls.depend_on:
-                require_extension(analyzer, name)
             params, job_kwargs = split_job_kwargs(arguments)
             extension = cls(analyzer)
             extension.set_params(**params)
-            extension.run(save=False, **job_kwargs)
-            extension.commit(save)
+            extension.run(save=save, **job_kwargs)
+            analyzer.extensions[cls.extension_name] = extension
             return extension.get_data()
 
         compute.__name__ = compute.__qualname__ = f"compute_{cls.extension_name}"

@@ -1,18 +1,21 @@
-"""Everything that touches a private name of SpikeInterface. tests/core/test_host.py fails when one of them moves."""
+"""Everything that touches a private name of SpikeInterface. tests/core/test_host.py fails when one of them moves.
+
+A user then gets a warning about that one feature. Nothing here may fail on import.
+"""
 
 import contextlib
+import functools
 import inspect
-import shutil
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import spikeinterface
 import zarr
-from spikeinterface.core import AnalyzerExtension, SortingAnalyzer, sortinganalyzer
-from spikeinterface.core.core_tools import is_path_remote
-from spikeinterface.core.node_pipeline import ExtractDenseWaveforms, PeakRetriever, PipelineNode, SpikeRetriever
-from spikeinterface.postprocessing import localization_tools
+from spikeinterface.core import AnalyzerExtension, SortingAnalyzer, node_pipeline
+from spikeinterface.core.node_pipeline import PipelineNode
 
 from .types import Json
 
@@ -22,15 +25,66 @@ _CLOSED_PIPELINES = {
     ("spikeinterface.postprocessing.spike_locations", "_get_pipeline_nodes"),
     ("spikeinterface.preprocessing.motion", "compute_motion"),
 }
+_WRITERS = ("_save_params", "_save_importing_provenance", "_save_data", "_save_run_info")
+_LOCATORS = ("_get_binary_extension_folder", "_get_zarr_extension_group")
+
+
+@contextlib.contextmanager
+def optional(feature: str) -> Iterator[None]:
+    """Turn a name that SpikeInterface no longer has into a warning."""
+    try:
+        yield
+    except (ImportError, AttributeError) as error:
+        warnings.warn(
+            f"With SpikeInterface {spikeinterface.__version__}, spikelatent cannot {feature} ({error}). The rest works. "
+            "Upgrade spikelatent.",
+            stacklevel=3,
+        )
 
 
 def register_unit_location_method(name: str, function: Callable[..., np.ndarray]) -> None:
+    from spikeinterface.postprocessing import localization_tools
+
     localization_tools._unit_location_methods[name] = function
+
+
+def translate_parameters(
+    extension_class: type[AnalyzerExtension], to_memory: Callable[[Json], Json], to_disk: Callable[[Json], Json]
+) -> None:
+    """Pass the parameters of one of SpikeInterface's extensions through `to_memory` when they are set or loaded."""
+    set_params, save_params, load_params = (
+        extension_class._set_params,
+        extension_class._save_params,
+        extension_class.load_params,
+    )
+
+    @functools.wraps(set_params)
+    def _set_params(self: AnalyzerExtension, *arguments: Any, **params: Any) -> Json:
+        return to_memory(set_params(self, *arguments, **params))
+
+    def _save_params(self: AnalyzerExtension) -> None:
+        params = self.params
+        try:
+            self.params = params if self.format == "memory" else to_disk(params)
+            save_params(self)
+        finally:
+            self.params = params
+
+    def _load_params(self: AnalyzerExtension) -> None:
+        load_params(self)
+        self.params = to_memory(self.params)
+
+    extension_class._set_params, extension_class._save_params, extension_class.load_params = (
+        _set_params,
+        _save_params,
+        _load_params,
+    )
 
 
 def pass_chunk_bounds_to(node: PipelineNode) -> None:
     """Have the pipeline tell the node's `compute` where its chunk lies in the recording."""
-    node._compute_has_extended_signature = True
+    with optional("make the draws of 'hmc' independent of the chunks"):
+        node._compute_has_extended_signature = isinstance(PipelineNode._compute_has_extended_signature, bool)
 
 
 def known_spikes(source: PipelineNode) -> tuple[np.ndarray, np.ndarray | None] | None:
@@ -38,10 +92,11 @@ def known_spikes(source: PipelineNode) -> tuple[np.ndarray, np.ndarray | None] |
 
     None for a detector, whose peaks do not exist yet.
     """
-    if isinstance(source, SpikeRetriever):
-        return np.asarray(source.spike_vector), source.main_channel_indices
-    if isinstance(source, PeakRetriever):
-        return source._peaks, None
+    with optional("see the spikes beforehand, to correct their times or to train on them"):
+        if isinstance(source, node_pipeline.SpikeRetriever):
+            return np.asarray(source.spike_vector), source.main_channel_indices
+        if isinstance(source, node_pipeline.PeakRetriever):
+            return source._peaks, None
     return None
 
 
@@ -53,95 +108,83 @@ def skip_dense_waveforms(parents: list[PipelineNode]) -> None:
     frame = inspect.currentframe()
     while frame is not None and (frame.f_globals.get("__name__"), frame.f_code.co_name) not in _CLOSED_PIPELINES:
         frame = frame.f_back
-    if frame is not None:
-        for parent in parents:
-            if isinstance(parent, ExtractDenseWaveforms):
+    with optional("skip the dense waveforms, which slows localization"):
+        for parent in parents if frame is not None else ():
+            if isinstance(parent, node_pipeline.ExtractDenseWaveforms):
                 parent.nbefore = parent.nafter = 0
 
 
 def drop_recording(analyzer: SortingAnalyzer) -> None:
     """Make an analyzer one without traces, as SpikeInterface's own Kilosort reader does."""
-    analyzer._recording = None
+    with optional("drop the silent traces of an analyzer that has none, so its times count from 0"):
+        del analyzer._recording
+        analyzer._recording = None
 
 
-def dependent_extensions(name: str) -> list[str]:
-    return sortinganalyzer._get_children_dependencies(name)
+def keep_through_next_pop(analyzer: SortingAnalyzer, name: str) -> None:
+    """After a failed computation, SpikeInterface pops the earlier result from ``analyzer.extensions``."""
+
+    class Keeping(dict[str, AnalyzerExtension]):
+        def pop(self, key: str, *default: Any) -> Any:
+            kept = extensions.get(key) if key == name else extensions.pop(key, *default)
+            analyzer.extensions = extensions
+            return kept
+
+    extensions = analyzer.extensions
+    analyzer.extensions = Keeping(extensions)
 
 
-class StagedExtension(AnalyzerExtension):
-    """An extension that touches its stored result only when a complete new one is ready to take its place.
+class RelocatableExtension(AnalyzerExtension):
+    """An extension that can be written to, and read from, a folder other than its own."""
 
-    SpikeInterface's own order is to delete, validate, compute and write, so that a typo or Ctrl-C costs the old result.
-    """
+    _elsewhere: Path | zarr.Group | None = None
 
-    data: Json
-    _staging: Path | zarr.Group | None = None
+    def can_relocate(self) -> bool:
+        with optional("protect a stored result while it is replaced"):
+            return all(
+                [SortingAnalyzer._get_zarr_root, *(getattr(AnalyzerExtension, name) for name in _WRITERS + _LOCATORS)]
+            )
+        return False
 
-    def set_params(self, save: bool = True, **params: Any) -> None:
-        self.params = self._set_params(**params)
-
-    def run(self, save: bool = True, **kwargs: Any) -> None:
-        super().run(save=False, **kwargs)
-        if save and not self.sorting_analyzer.is_read_only():
-            self.save()
-
-    def save(self) -> None:
-        if self.format == "memory" or is_path_remote(self.folder):
-            super().save()
-            return
-        if self.sorting_analyzer.is_read_only():
-            raise ValueError(f"The analyzer in {self.folder} is read-only. Save a copy with analyzer.save_as().")
-        target = Path(self.folder) / "extensions" / self.extension_name
-        scratch = Path(self.folder) / f".saving-{self.extension_name}"
-        new, old = scratch / "new", scratch / "old"
-        shutil.rmtree(scratch, ignore_errors=True)  # left by a process that was killed
-        try:
-            self._write_into(new)
-            target.parent.mkdir(exist_ok=True)
-            self._drop_zarr_index()
-            if target.exists():
-                target.rename(old)
-            new.rename(target)
-        finally:
-            if old.exists() and not target.exists():
-                old.rename(target)
-            shutil.rmtree(scratch, ignore_errors=True)
-            self._index_zarr()
-
-    def delete(self) -> None:
-        super()._delete_extension_folder()
-        super().delete()
-
-    def _delete_extension_folder(self) -> None:
-        """SpikeInterface calls this after a failed run, when the folder still holds the earlier result."""
-
-    def _write_into(self, folder: Path) -> None:
+    def write_into(self, folder: Path) -> None:
         folder.mkdir(parents=True)
-        try:
-            self._staging = folder
-            if self.format == "zarr":
-                zarr_format = self.sorting_analyzer._get_zarr_root(mode="r").metadata.zarr_format
-                self._staging = zarr.open_group(folder, mode="w", zarr_format=zarr_format)
-            self._save_params()
-            self._save_importing_provenance()
-            self._save_data()
-            self._save_run_info()
-        finally:
-            self._staging = None
+        with self._located_at(folder, "w"):
+            for name in _WRITERS:
+                getattr(self, name)()
 
-    def _drop_zarr_index(self) -> None:
+    def read_from(self, folder: Path) -> None:
+        with self._located_at(folder, "r"):
+            self.load_params()
+            self.load_run_info()
+            self.load_data()
+
+    def delete_stored(self) -> None:
+        super()._delete_extension_folder()
+
+    def drop_zarr_index(self) -> None:
         """Were the process killed after the swap, the index would describe the old arrays, and misread the new."""
         if self.format == "zarr":
             self.sorting_analyzer._get_zarr_root(mode="r+").update_attributes({})  # rewrites the root without it
             (Path(self.folder) / ".zmetadata").unlink(missing_ok=True)
 
-    def _index_zarr(self) -> None:
+    def index_zarr(self) -> None:
         if self.format == "zarr":
             with contextlib.suppress(OSError):  # on a full disk; a local store reads the same without its index
                 zarr.consolidate_metadata(self.sorting_analyzer._get_zarr_root(mode="r+").store)
 
+    @contextlib.contextmanager
+    def _located_at(self, folder: Path, mode: Any) -> Iterator[None]:
+        try:
+            self._elsewhere = folder
+            if self.format == "zarr":
+                zarr_format = self.sorting_analyzer._get_zarr_root(mode="r").metadata.zarr_format
+                self._elsewhere = zarr.open_group(folder, mode=mode, zarr_format=zarr_format)
+            yield
+        finally:
+            self._elsewhere = None
+
     def _get_binary_extension_folder(self) -> Path:
-        return self._staging if isinstance(self._staging, Path) else super()._get_binary_extension_folder()
+        return self._elsewhere if isinstance(self._elsewhere, Path) else super()._get_binary_extension_folder()
 
     def _get_zarr_extension_group(self, mode: str = "r+") -> zarr.Group:
-        return self._staging if isinstance(self._staging, zarr.Group) else super()._get_zarr_extension_group(mode)
+        return self._elsewhere if isinstance(self._elsewhere, zarr.Group) else super()._get_zarr_extension_group(mode)

@@ -12,7 +12,7 @@ import safetensors.numpy
 
 from .types import Json, Weights
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _METADATA_KEY = "spikelatent"
 
 PathLike = str | os.PathLike[str]

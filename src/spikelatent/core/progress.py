@@ -2,13 +2,16 @@
 
 import multiprocessing
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral
 from typing import Any
 
-from joblib import Parallel
+from joblib import Parallel, effective_n_jobs
+from joblib.parallel import get_active_backend
 from spikeinterface.core import get_global_job_kwargs
 from tqdm.auto import tqdm
+
+from .threads import one_thread
 
 _LOG_INTERVAL_S = 120.0
 
@@ -28,4 +31,25 @@ def in_parallel(jobs: Iterable[object], n_jobs: int | None, description: str, to
     """The results of joblib's `delayed` jobs, in order and as they come, with a bar."""
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a whole number other than 0, or -1 for all cores; got {n_jobs!r}.")
-    return iter(progress(Parallel(n_jobs, return_as="generator")(jobs), description, total))
+    return iter(progress(_results(jobs, n_jobs), description, total))
+
+
+def _results(jobs: Iterable[Any], n_jobs: int | None) -> Iterator[Any]:
+    client, limited = getattr(get_active_backend()[0], "client", None), _limited(jobs)
+    if client is None or effective_n_jobs(n_jobs) == 1 or "distributed" not in sys.modules:
+        yield from Parallel(n_jobs, return_as="generator")(limited)
+        return
+    from .dask_sharing import sharing
+
+    with sharing(client, limited) as light:
+        yield from Parallel(n_jobs, return_as="generator")(light)
+
+
+def _limited(jobs: Iterable[Any]) -> Iterator[Any]:
+    """The jobs are what runs side by side, so each gets one thread."""
+    return ((_on_one_thread, (function, *arguments), keywords) for function, arguments, keywords in jobs)
+
+
+@one_thread
+def _on_one_thread(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    return function(*arguments, **keywords)

@@ -1,6 +1,6 @@
-"""An analyzer's spikes, and their binning. Every time is in seconds from the first sample of its segment."""
+"""An analyzer's spikes, and their binning. Times here are recorded seconds; clock.py converts them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,6 +8,8 @@ import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 
 from .checks import check_memory, check_number
+from .clock import Clock
+from .types import Json
 
 # Bin edges are computed in floating point. A spike this close to an edge, in bins, counts as lying on it.
 _EDGE_TOLERANCE = 1e-7
@@ -43,26 +45,31 @@ class Spikes:
     durations_s: list[float]
     n_rows: int
     sampling_frequency_hz: float
+    clock: Clock
 
     @classmethod
-    def from_analyzer(cls, analyzer: SortingAnalyzer) -> Self:
+    def from_analyzer(cls, analyzer: SortingAnalyzer, which_clock: str | Json = "recording") -> Self:
         check_analyzer(analyzer)
+        clock = Clock.of(analyzer, which_clock)
         rate, vector = float(analyzer.sampling_frequency), analyzer.sorting.to_spike_vector()
         n_segments = analyzer.get_num_segments()
         segments = np.split(np.asarray(vector), np.searchsorted(vector["segment_index"], np.arange(1, n_segments)))
         return cls(
-            [segment["sample_index"] / rate for segment in segments],
+            [own.of_samples(segment["sample_index"]) for own, segment in zip(clock.segments, segments, strict=True)],
             [segment["unit_index"].copy() for segment in segments],
-            [analyzer.get_num_samples(index) / rate for index in range(n_segments)],
+            [own.duration_s for own in clock.segments],
             analyzer.get_num_units(),
             rate,
+            clock,
         )
 
     def regrouped(self, new_rows: np.ndarray, n_rows: int) -> Self:
         """The same spikes, with those of row `r` counted toward ``new_rows[r]``."""
-        return type(self)(
-            self.times_s, [new_rows[rows] for rows in self.rows], self.durations_s, n_rows, self.sampling_frequency_hz
-        )
+        return replace(self, rows=[new_rows[rows] for rows in self.rows], n_rows=n_rows)
+
+    def on_clock(self, segment: int) -> np.ndarray:
+        """A segment's spike times as users know them."""
+        return self.clock.segments[segment].to_clock(self.times_s[segment])
 
     def bin_seconds(self, bin_ms: float) -> float:
         """`bin_ms` in seconds, if a bin holds at least one sample."""

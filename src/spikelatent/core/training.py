@@ -14,26 +14,29 @@ import torch
 from torch import nn
 
 from .progress import progress
+from .threads import apply_limit, using_threads
 from .types import History, Training, Weights
 
 # torch's generator and thread count belong to the process, so fits in several threads take turns.
 _TORCH_STATE = threading.RLock()
 _MAX_GRADIENT_NORM = 5.0
 
+apply_limit()  # torch is loaded late, inside a computation
+
 Network = TypeVar("Network", bound=nn.Module)
 
 
 @contextmanager
-def seeded(seed: int, n_threads: int | None = None) -> Iterator[None]:
+def seeded(seed: int, n_threads: int = 1) -> Iterator[None]:
     """Seed torch and turn gradients on, then put back the caller's random state and thread count."""
-    with _TORCH_STATE, torch.random.fork_rng(devices=range(torch.cuda.device_count())), torch.enable_grad():
-        threads_before = torch.get_num_threads()
-        try:
-            torch.set_num_threads(n_threads or threads_before)
-            torch.manual_seed(seed)
-            yield
-        finally:
-            torch.set_num_threads(threads_before)
+    with (
+        _TORCH_STATE,
+        torch.random.fork_rng(devices=range(torch.cuda.device_count())),
+        torch.enable_grad(),
+        using_threads(n_threads),
+    ):
+        torch.manual_seed(seed)
+        yield
 
 
 def resolve_device(device: str) -> torch.device:

@@ -12,15 +12,15 @@ from spikeinterface.core.base import minimum_spike_dtype
 
 from ..core import host
 from ..core.checks import check_array, check_choice, check_number
+from ..core.clock import Clock, SegmentClock
 from ..core.model_files import PathLike, to_json_types
+from ..core.notes import NOTES_KEY
 from ..core.types import Json
 from ..probes.layouts import make_probe
 
 MAX_DURATION_S = 366 * 24 * 3600.0
 _PLACEHOLDER_PITCH_UM = 100.0
 _SAMPLES_PER_BIN = 100
-# The probe's annotations are the one place for free notes that survives every format, merge and split.
-_NOTES = "spikelatent"
 
 
 def analyzer_from_sorting(
@@ -56,9 +56,12 @@ def analyzer_from_sorting(
         raise TypeError(f"sorting must be a SpikeInterface sorting, got a {type(sorting).__name__}.")
     if probe is not None and main_channel_indices is None:
         _check_channel_names(sorting, probe)
-    notes = {"starts_s": [sorting.get_start_time(index) for index in range(sorting.get_num_segments())]}
-    sorting = NumpySorting.from_sorting(sorting, with_metadata=True)
-    return build_analyzer(sorting, probe, durations, main_channel_indices, notes=notes, format=format, folder=folder)
+    segments, spikes = range(sorting.get_num_segments()), NumpySorting.from_sorting(sorting, with_metadata=True)
+    notes: Json = {"starts_s": [sorting.get_start_time(index) for index in segments]}
+    if any(map(sorting.has_time_vector, segments)):
+        lengths = enumerate(_segment_lengths(spikes, durations))
+        notes["clock"] = Clock([SegmentClock.measure(sorting, *pair) for pair in lengths]).stored()
+    return build_analyzer(spikes, probe, durations, main_channel_indices, notes=notes, format=format, folder=folder)
 
 
 def _check_channel_names(sorting: BaseSorting, probe: Probe | ProbeGroup) -> None:
@@ -114,7 +117,7 @@ def build_analyzer(
     if probe is None:
         probe, main_channel_indices = _placeholder_probe(sorting), np.arange(sorting.get_num_units())
     group, channel_ids = _wired_copy(probe)
-    group.probes[0].annotate(**{_NOTES: to_json_types(notes)})
+    group.probes[0].annotate(**{NOTES_KEY: to_json_types(notes)})
     silence = [np.broadcast_to(np.float32(0), (length, len(channel_ids))) for length in lengths]
     recording = NumpyRecording(silence, sorting.sampling_frequency, channel_ids=channel_ids)
     recording.set_probegroup(group, check_overlap=False)
@@ -128,14 +131,6 @@ def build_analyzer(
     analyzer = create_sorting_analyzer(sorting, recording, sparse=False, main_channel_indices=main_channels)
     host.drop_recording(analyzer)
     return analyzer if format == "memory" else analyzer.save_as(format, folder)
-
-
-def stored_notes(analyzer: SortingAnalyzer) -> Json:
-    """What a reader kept beside the spikes: ``starts_s``, each segment's start on the file's clock, and Neo's epochs."""
-    notes, n_segments = analyzer.get_probegroup().probes[0].annotations.get(_NOTES), analyzer.get_num_segments()
-    # A probe that was lent to a recording brings notes on other data.
-    own = notes and not analyzer.has_recording() and len(notes["starts_s"]) == n_segments
-    return notes if own else {"starts_s": [0.0] * n_segments}
 
 
 def _segment_lengths(sorting: NumpySorting, durations: Sequence[float] | None) -> list[int]:

@@ -1,19 +1,18 @@
 """Trials, laps and stimuli, from arrays, tables, files, Neo or SpikeInterface, as one kind of table."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from spikeinterface.core import BaseEvent, SortingAnalyzer
+from spikeinterface.core import BaseEvent
 
 from ..core.checks import check_labels
+from ..core.clock import Clock
 from ..core.model_files import PathLike
 from ..core.types import Json, Labels
-from .analyzers import stored_notes
 from .neo_blocks import seconds
 from .tables import Table, column_key, parse_numbers, read_utf8, split_rows
 
@@ -33,21 +32,19 @@ _COLUMNS = {
 
 
 def read_intervals(
-    name: str, given: Intervals, analyzer: SortingAnalyzer, labels: Labels | None = None, *, need_stops: bool
+    name: str, given: Intervals, clock: Clock, labels: Labels | None = None, *, need_stops: bool
 ) -> Json:
     """Lists ``segment_index``, ``start_s``, ``label`` and, if needed, ``stop_s``: a form that this function reads too.
 
     A list of arrays, tables or Neo objects has an entry for each segment.
     """
-    n_segments, starts_s = analyzer.get_num_segments(), stored_notes(analyzer)["starts_s"]
+    n_segments = len(clock.segments)
     if isinstance(given, str | os.PathLike):
         given = _read_file(given)
     elif hasattr(given, "to_dataframe"):  # an NWB table, such as the trials
         given = given.to_dataframe()
     if isinstance(given, BaseEvent):
         parts = [_from_event(given, segment) for segment in range(given.get_num_segments())]
-        for part, start_s in zip(parts, _recording_starts_s(analyzer) or starts_s, strict=False):
-            part["time"] -= start_s
     elif isinstance(given, list | tuple) and _is_by_segment(given, need_stops):
         parts = list(given)
     else:
@@ -57,13 +54,7 @@ def read_intervals(
             f"{name} has {len(parts)} parts for {n_segments} segments. Give one for each, or one table with "
             "segment_index."
         )
-    if any(map(_is_neo, parts)) and any(_recording_starts_s(analyzer)):
-        warnings.warn(
-            f"The recording starts at {_recording_starts_s(analyzer)} s, and the Neo times in {name} are counted from "
-            "its first sample. If they are on the recording's clock, subtract its start with time_shift().",
-            stacklevel=2,
-        )
-    tables = [_table(name, part, start_s, need_stops) for part, start_s in zip(parts, starts_s, strict=False)]
+    tables = [_table(name, part, need_stops) for part in parts]
     if len(parts) < n_segments and "segment_index" not in tables[0]:
         raise ValueError(
             f"The analyzer has {n_segments} segments. Give {name} as a list with an entry for each, or with a "
@@ -81,10 +72,14 @@ def read_intervals(
         raise ValueError(f"{name} holds a time that is NaN or infinite. Drop that row.")
     if not table["segment_index"].isin(range(n_segments)).all():
         raise ValueError(f"{name} has a segment_index outside 0 to {n_segments - 1}.")
+    # A few trials may lie outside a recording, and are left out. No window may.
+    edges = clock.given(
+        name, table["segment_index"].astype(int), np.column_stack(list(times.values())), 0 if need_stops else 0.5
+    )
     labels = table.get("label", [""] * len(table)) if labels is None else labels
     return {
         "segment_index": table["segment_index"].astype(int).tolist(),
-        **{column: values.tolist() for column, values in times.items()},
+        **dict(zip(times, edges.T.tolist(), strict=True)),
         "label": check_labels("labels", labels, len(table)).tolist(),
     }
 
@@ -94,10 +89,12 @@ def _read_file(path: PathLike) -> pd.DataFrame:
     table = Table.find(path, content, lambda keys: not set(keys).isdisjoint(_COLUMNS["start_s"]))
     if table is None:
         raise ValueError(f"{path} needs a column start_s or onset_s, in seconds.")
-    rows = [row for row in split_rows(content, table.delimiter)[table.header_row + 1 :] if any(row)]
-    cells = pd.DataFrame(rows, range(table.header_row + 2, table.header_row + 2 + len(rows))).reindex(
-        columns=range(len(table.keys))
-    )
+    delimiter = table.delimiter if len(table.keys) > 1 else "\t"  # in a single column, a comma marks decimals
+    rows = dict(list(enumerate(split_rows(content, delimiter), 1))[table.header_row + 1 :])
+    rows = {number: row for number, row in rows.items() if any(row)}
+    if long := [number for number, row in rows.items() if any(row[len(table.keys) :])]:
+        raise ValueError(f"{path}, row {long[0]}, has more cells than the header. Save it with decimal points.")
+    cells = pd.DataFrame(list(rows.values()), list(rows)).reindex(columns=range(len(table.keys)))
     numeric = {key for column, keys in _COLUMNS.items() if column != "label" for key in keys}
     return pd.DataFrame(
         {
@@ -105,11 +102,6 @@ def _read_file(path: PathLike) -> pd.DataFrame:
             for at, key in enumerate(table.keys)
         }
     )
-
-
-def _recording_starts_s(analyzer: SortingAnalyzer) -> list[float]:
-    segments = range(analyzer.get_num_segments() * analyzer.has_recording())
-    return [float(analyzer.recording.get_start_time(index)) for index in segments]
 
 
 def _is_neo(given: object) -> bool:
@@ -150,11 +142,9 @@ def _from_event(event: BaseEvent, segment: int) -> pd.DataFrame:
     return pd.concat(tables).sort_values("time", kind="stable")
 
 
-def _table(name: str, given: Any, clock_start_s: float, need_stops: bool) -> pd.DataFrame:
+def _table(name: str, given: Any, need_stops: bool) -> pd.DataFrame:
     if _is_neo(given):
-        table = pd.DataFrame(
-            {"start_s": seconds(given.times) - clock_start_s, "label": given.labels if len(given.labels) else ""}
-        )
+        table = pd.DataFrame({"start_s": seconds(given.times), "label": given.labels if len(given.labels) else ""})
         return (
             table.assign(stop_s=table["start_s"] + seconds(given.durations)) if hasattr(given, "durations") else table
         )

@@ -19,6 +19,7 @@ from .tables import column_key
 from .well_columns import tidy_wells
 
 _OTHER_RATE_HZ = 100_000.0
+_MOST_COMPRESSION = 2000
 
 
 def read_mea_h5(
@@ -145,27 +146,46 @@ def _read_datasets(path: PathLike) -> dict[str, np.ndarray]:
     try:
         with h5py.File(path, "r") as file:
             meta = [f"meta/{name}" for name in file["meta"]] if isinstance(file.get("meta"), h5py.Group) else []
+            found = {name: file[name] for name in (*wanted, *meta) if isinstance(file.get(name), h5py.Dataset)}
+            # The library can crash on the other types, which only a damaged file has here.
+            texts = {name for name, data in found.items() if h5py.check_string_dtype(data.dtype)}
+            found = {name: data for name, data in found.items() if name in texts or data.dtype.kind in "biuf"}
+            if sum(data.nbytes for data in found.values()) > _MOST_COMPRESSION * Path(path).stat().st_size:
+                raise OSError("it claims far more data than it holds")
             content = {
-                name: np.atleast_1d(
-                    file[name].asstr("utf-8", "replace")[()]
-                    if h5py.check_string_dtype(file[name].dtype)
-                    else file[name][()]
-                )
-                for name in (*wanted, *meta)
-                if isinstance(file.get(name), h5py.Dataset)
+                name: np.atleast_1d(data.asstr("utf-8", "replace")[()] if name in texts else data[()])
+                for name, data in found.items()
             }
-    except OSError as error:
+    except (OSError, RuntimeError, KeyError, TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{path} is truncated or is not an HDF5 file ({error}).") from None
     if missing := [name for name in ("spikes", "sCount") if name not in content]:
         raise ValueError(f"{path} lacks the data sets {missing}. For raw traces, use SpikeInterface's own readers.")
+    _check_shapes(content, path)
     return content
+
+
+def _check_shapes(content: dict[str, np.ndarray], path: PathLike) -> None:
+    for name, values in content.items():
+        is_numeric = values.dtype.kind in "biuf"
+        if name == "sCount":
+            is_right = is_numeric and bool(np.all((values >= 0) & (values <= content["spikes"].size)))
+        elif name == "epos":
+            is_right = is_numeric and values.size == 2 * content["sCount"].size and not np.isinf(values).any()
+        elif name == "spikes":
+            is_right = is_numeric and bool(np.isfinite(values).all())
+        else:
+            is_right = values.ndim == 1 or name.startswith(("meta/", "recordingtime"))
+        if not is_right:
+            raise ValueError(
+                f"{path} is inconsistent: its data set {name!r} has the wrong shape or values. Export it again."
+            )
 
 
 def _wells(content: dict[str, np.ndarray], path: PathLike) -> pd.DataFrame:
     columns = {
         name: content[name]
         for name in ("well", "treatment", "dose", "units")
-        if len(content.get(name, ())) == len(content["well"])
+        if name in content and len(content[name]) == len(content["well"])
     }
     wells = tidy_wells(pd.DataFrame(columns), path)
     described = wells.reindex(columns=["treatment", "dose"])

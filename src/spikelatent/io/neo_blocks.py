@@ -13,9 +13,10 @@ from spikeinterface.core import SortingAnalyzer
 
 from ..core.checks import check_number
 from ..core.model_files import PathLike, to_json_types
+from ..core.notes import stored_notes
 from ..core.spikes import Spikes, main_channels
 from ..core.types import Json
-from .analyzers import build_analyzer, sorting_from_times, stored_notes
+from .analyzers import build_analyzer, sorting_from_times
 
 if TYPE_CHECKING:
     import neo
@@ -123,8 +124,8 @@ def from_neo(
 def to_neo(analyzer: SortingAnalyzer) -> "neo.Block":
     """Make a Neo block, with a segment for each of the analyzer's and a spike train in seconds for each unit.
 
-    Unit ids and properties become annotations. Segments start where the file or block that the analyzer was read from
-    started, and otherwise at 0. The probe travels in an annotation, for :func:`from_neo`.
+    Unit ids and properties become annotations. Times are on the clock of the analyzer's recording, or of the file or
+    block that it was read from. The probe travels in an annotation, for :func:`from_neo`.
 
     Parameters
     ----------
@@ -146,19 +147,20 @@ def to_neo(analyzer: SortingAnalyzer) -> "neo.Block":
     }
     block.annotations[_LAYOUT] = json.dumps(to_json_types(layout))
     properties = _plain({name: sorting.get_property(name) for name in sorting.get_property_keys()})
-    for index, (times_s, rows, start_s) in enumerate(zip(spikes.times_s, spikes.rows, notes["starts_s"], strict=True)):
+    for index, (rows, clock) in enumerate(zip(spikes.rows, spikes.clock.segments, strict=True)):
         kept = notes["segments"][index] if "segments" in notes else {"epochs": [], "events": []}
         segment = _restore(neo.Segment(), kept)
         by_unit = np.split(
-            times_s[np.argsort(rows, kind="stable")], np.cumsum(np.bincount(rows, minlength=spikes.n_rows))
+            spikes.on_clock(index)[np.argsort(rows, kind="stable")],
+            np.cumsum(np.bincount(rows, minlength=spikes.n_rows)),
         )
         trains = []
         for row, unit in enumerate(analyzer.unit_ids.tolist()):
             train = neo.SpikeTrain(
-                by_unit[row] + start_s,
+                by_unit[row],
                 units="s",
-                t_start=start_s,
-                t_stop=start_s + spikes.durations_s[index],
+                t_start=clock.start_s,
+                t_stop=clock.stop_s,
                 sampling_rate=spikes.sampling_frequency_hz * pq.Hz,
                 name=str(unit),
             )

@@ -90,8 +90,8 @@ def _one_experiment(rows: pd.DataFrame, text: str, source: object) -> pd.DataFra
     wells = _wells_of(rows)
     if not wells.duplicated().any():
         return rows
-    for name in rows:
-        values = rows[name].astype(str)
+    for name, column in rows.items():
+        values = column.astype(str)
         in_blocks = 1 < values.nunique() == (values != values.shift()).sum() <= len(rows) / 2
         if (
             in_blocks

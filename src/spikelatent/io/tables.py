@@ -62,7 +62,7 @@ def read_utf8(path: PathLike, encoding: str | None = None) -> bytes:
             content = gzip.decompress(content)
         if content.startswith(b"PK\x03\x04"):
             content, encoding = _first_table(content), "utf-8"
-    except (EOFError, OSError, KeyError, zlib.error, zipfile.BadZipFile) as error:
+    except (EOFError, OSError, KeyError, RuntimeError, SyntaxError, zlib.error, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is a truncated or damaged archive ({error}). Copy or export it again.") from None
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:2]:
@@ -76,7 +76,7 @@ def read_utf8(path: PathLike, encoding: str | None = None) -> bytes:
 
 
 def _first_table(workbook: bytes) -> bytes:
-    """The first sheet with two or more columns, as CSV. Any before it are covers or notes."""
+    """The first sheet with two or more columns, or else the longest, as CSV. Others are covers or notes."""
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(workbook)) as archive:
@@ -88,10 +88,12 @@ def _first_table(workbook: bytes) -> bytes:
             for row, column in block.cells:
                 page.cell(row, column).value = page.cell(block.min_row, block.min_col).value
     with pd.ExcelFile(book, engine="openpyxl") as file:
-        sheets = (
-            pd.read_excel(file, name, header=None, dtype=object, keep_default_na=False) for name in file.sheet_names
-        )
-        sheet = next((sheet for sheet in sheets if sheet.shape[1] > 1), pd.DataFrame())
+        sheet = pd.DataFrame()
+        for name in file.sheet_names:
+            other = pd.read_excel(file, name, header=None, dtype=object, keep_default_na=False)
+            sheet = other if other.shape[1] > 1 or len(other) > len(sheet) else sheet
+            if sheet.shape[1] > 1:
+                break
     return sheet.to_csv(header=False, index=False, lineterminator="\n").encode()
 
 

@@ -50,7 +50,8 @@ def localize_recordings(
         ).astype(bool)
         stretches += [(name, recording, part) for part in np.split(peaks, np.flatnonzero(breaks) + 1)]
     jobs = (
-        delayed(localizer.transform)(recording, part, n_jobs=1, progress_bar=False) for _, recording, part in stretches
+        delayed(VAELocalizer.transform)(localizer, recording, part, n_jobs=1, progress_bar=False)
+        for _, recording, part in stretches
     )
     parts: dict[Name, list[np.ndarray]] = {name: [] for name in recordings}
     for (name, *_), locations in zip(

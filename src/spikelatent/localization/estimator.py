@@ -8,6 +8,7 @@ from spikeinterface.core import BaseRecording
 
 from ..core.checks import check_choice, check_count, check_number, check_sizes
 from ..core.estimator import Estimator, check_fitted
+from ..core.threads import one_thread
 from .cells_reader import CellReader
 from .features import POLARITIES, SpikeReader
 from .fitting import Design
@@ -26,7 +27,8 @@ _EPOCHS = 30
 class VAELocalizer(Estimator):
     """Locate the source of each spike with a variational autoencoder.
 
-    By default the encoder comes trained, on simulated cells, and reads any flat probe. It can instead learn from the
+    By default the encoder comes trained, on simulated cells, and reads any flat probe; `fit` only steadies it against
+    the recording's noise. It can instead learn from the
     recording alone, as in the paper: its positions must then explain each spike's amplitudes by a decay with distance,
     and it applies to any recording with the same contact spacing.
 
@@ -121,8 +123,9 @@ class VAELocalizer(Estimator):
         }  # fmt: skip
         return cls().set_params(**settings | changes)
 
+    @one_thread
     def fit(self, recording: BaseRecording, peaks: np.ndarray, *, dead_channel_ids: ChannelIds | None = None) -> Self:
-        """Train on a sample of the peaks; or check the recording, and take the pretrained weights.
+        """Train on a sample of the peaks, or tune the pretrained encoder to them in a moment.
 
         Parameters
         ----------
@@ -135,8 +138,9 @@ class VAELocalizer(Estimator):
         """
         recording_contacts(recording)
         check_peaks(recording, peaks)
-        return self._keep(clone(self).design().fit_recording(recording, peaks, None, dead_channel_ids))
+        return self._keep(clone(self).design().fit_recording(recording, peaks, dead_channel_ids))
 
+    @one_thread
     def transform(
         self,
         recording: BaseRecording,

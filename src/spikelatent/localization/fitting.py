@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from spikeinterface.core import BaseRecording
+from spikeinterface.core.node_pipeline import PipelineNode
 
 from ..core.checks import check_memory
 from ..core.types import Fit, Training
@@ -14,7 +15,7 @@ from .inference import AmortizedLocator, SlotLocator
 from .inputs import check_spacing, recording_contacts
 from .levels import ChannelIds, Levels
 from .placement import Placement
-from .sampling import TrainingSample, sample_spikes
+from .sampling import TrainingSample, detect_sample, sample_spikes
 
 _SLOT_TOLERANCE_UM = 2.0
 _MAX_RING_UM = 75.0
@@ -43,24 +44,26 @@ class Design:
         neighbourhoods = Neighbourhoods.fill(recording_contacts(recording), levels.live, *slots)
         return self.reader_class(neighbourhoods, levels, recording.sampling_frequency, self.peak_sign)
 
-    def fit_recording(
-        self,
-        recording: BaseRecording,
-        spikes: np.ndarray,
-        unit_channels: np.ndarray | None,
-        dead_channel_ids: ChannelIds | None,
-    ) -> Fit:
+    def fit_recording(self, recording: BaseRecording, peaks: np.ndarray, dead_channel_ids: ChannelIds | None) -> Fit:
         slots = self.slots(recording_contacts(recording))
+        reader = self.reader(recording, slots, dead_channel_ids)
+        return self.fit_spikes(recording, reader, slots, peaks, Placement.measure(recording, reader, peaks, None))
+
+    def spikes_for_a_detector(self, recording: BaseRecording, detector: PipelineNode) -> np.ndarray:
+        """What to fit on where a pipeline's peaks do not exist yet."""
+        return detect_sample(recording, detector)
+
+    def fit_spikes(
+        self, recording: BaseRecording, reader: SpikeReader, slots: Slots, spikes: np.ndarray, placement: Placement
+    ) -> Fit:
         if len(spikes) == 0:
             raise ValueError("There are no spikes to train on. Lower the detection threshold, or pass a fitted model.")
-        reader, n_spikes = self.reader(recording, slots, dead_channel_ids), min(len(spikes), self.max_training_spikes)
         check_memory(
-            8 * n_spikes * len(reader.filters) * len(slots.offsets_um),
+            8 * min(len(spikes), self.max_training_spikes) * len(reader.filters) * len(slots.offsets_um),
             "The training sample",
             "Lower max_training_spikes.",
         )
         rng = np.random.default_rng(self.training.seed)
-        placement = Placement.measure(recording, reader, spikes, unit_channels)
         values, rows = sample_spikes(recording, reader, spikes, placement, self.max_training_spikes, rng)
         return self.fit_sample(TrainingSample(values, rows, reader, reader.measure_noise(recording), slots))
 
@@ -74,10 +77,6 @@ class Design:
             "max_shift_um": _largest_shift_um(sample.reader, sample.slots.offsets_um),
         }
         return Fit({**weights, "slots_um": sample.slots.offsets_um}, assumptions, history)
-
-    def bind(self, fit: Fit, recording: BaseRecording, dead_channel_ids: ChannelIds | None) -> AmortizedLocator:
-        slots = self.fitted_slots(fit, recording_contacts(recording))
-        return self.locator(fit, self.reader(recording, slots, dead_channel_ids), recording)
 
     def locator(self, fit: Fit, reader: SpikeReader, recording: BaseRecording | None = None) -> AmortizedLocator:
         """The fitted encoder behind this reader, if it fits the probe and the sampling rate. Templates have no recording."""

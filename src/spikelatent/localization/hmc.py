@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.compiled import compiled
+from ..core.threads import one_thread
 from .features import SpikeReader
 from .inference import source_amplitudes_uv
 from .sampling import NoiseSample
@@ -27,6 +28,7 @@ class SamplingLocator:
     step_um: float | None
     seed: int
 
+    @one_thread
     def locate(self, traces: np.ndarray, samples: np.ndarray, channels: np.ndarray, keys: np.ndarray) -> np.ndarray:
         """`keys` (spikes, n) name each spike within the recording, so that its draws do not depend on the chunk."""
         locations = np.empty(len(samples), LOCATION_DTYPE)

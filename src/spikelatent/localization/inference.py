@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from ..core.threads import one_thread
 from ..core.types import Weights
 from .features import SpikeReader
 from .source_model import LOCATION_DTYPE, decay, to_locations
@@ -52,6 +53,7 @@ class AmortizedLocator(ABC):
         hoods = reader.neighbourhoods
         self.observed, self.blind = hoods.observed, hoods.blind_projectors()
 
+    @one_thread
     def locate(self, traces: np.ndarray, samples: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """Locations of the spikes reported at `samples` and `channels` of a chunk."""
         locations = np.empty(len(samples), LOCATION_DTYPE)

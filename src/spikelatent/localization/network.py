@@ -117,8 +117,7 @@ def fit_encoder(sample: TrainingSample, hidden_sizes: tuple[int, ...], training:
     validating = n_spikes >= network_class.min_spikes_to_validate
     held_out, kept = np.split(rng.permutation(n_spikes), [round(_VALIDATION_SHARE * n_spikes) * validating])
     n_steps = max(len(kept) // network_class.batch_size, _MIN_STEPS_PER_EPOCH)
-    # The network is too small to gain from threads, and processes forked after threaded work can hang in torch.
-    with seeded(training.seed, n_threads=1):
+    with seeded(training.seed):
         network = network_class(sample, hidden_sizes, rng).to(device)
         descent = network.descent(training.learning_rate, n_steps * training.max_epochs)
 

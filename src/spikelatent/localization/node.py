@@ -1,29 +1,25 @@
-"""The methods "vae" and "hmc" of SpikeInterface's peak localization, and the motion preset that uses the first."""
+"""The methods "vae" and "hmc" of SpikeInterface's peak localization."""
 
-import copy
 from typing import Any
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 from spikeinterface.core.node_pipeline import PipelineNode
-from spikeinterface.preprocessing.motion import motion_options_preset
-from spikeinterface.sortingcomponents.peak_localization import peak_localization_methods
 from spikeinterface.sortingcomponents.peak_localization.base import LocalizeBase
 
 from ..core import host
 from ..core.checks import check_choice, check_count, check_number, resolve_seed
 from ..core.estimator import given_or_new
 from ..core.model_files import PathLike
+from ..core.threads import one_thread
 from .estimator import VAELocalizer
+from .features import SpikeReader
 from .hmc import SamplingLocator
 from .inference import AmortizedLocator
 from .inputs import check_peaks, recording_contacts
 from .levels import ChannelIds
 from .placement import Placement
-from .pretrained import PretrainedDesign
-from .sampling import detect_sample
 from .source_model import LOCATION_DTYPE
-from .unit_locations import compute_vae_unit_locations
 
 
 class _LocalizeFromTraces(LocalizeBase):
@@ -46,14 +42,13 @@ class _LocalizeFromTraces(LocalizeBase):
     def get_margin(self) -> int:
         return self.locator.reader.margin + self.placement.margin
 
-    def _find_placement(self, recording: BaseRecording) -> None:
-        """A detector's peaks are where it says."""
+    def _find_placement(self, recording: BaseRecording, reader: SpikeReader) -> np.ndarray | None:
+        """Returns the spikes, if they are known. A detector's peaks are where it says."""
         known = host.known_spikes(self.parents[0])
         self.placement = (
-            Placement(None, np.zeros(1, "int64"))
-            if known is None
-            else Placement.measure(recording, self.locator.reader, *known)
+            Placement(None, np.zeros(1, "int64")) if known is None else Placement.measure(recording, reader, *known)
         )
+        return None if known is None else known[0]
 
     def _placed(self, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The host can also take each spike's channel from its own waveform, so only a dead one is replaced."""
@@ -67,15 +62,16 @@ class LocalizeVAE(_LocalizeFromTraces):
     name = "vae"
     params_doc = """
     model : VAELocalizer | str | Path | None, default: None
-        A fitted model, or its file. Analyzers and motion folders on disk can store only a path.
+        A fitted model, or its file. A motion folder can store only a path.
     seed : int | None, default: 0
-        Seed of the training, if there is any.
+        Seed of the tuning or training.
     dead_channel_ids : list | None, default: None
         Channels to treat as unobserved, beyond the flat and very noisy ones.
     **settings
         Arguments of VAELocalizer, when no model is given.
     """
 
+    @one_thread
     def __init__(
         self,
         recording: BaseRecording,
@@ -90,16 +86,16 @@ class LocalizeVAE(_LocalizeFromTraces):
         settings.pop("weight_method", None)  # the preset "kilosort_like" passes this to whichever method is chosen
         localizer = given_or_new(VAELocalizer, model, seed, settings)
         design = localizer.design()
-        if model is not None:
-            fit = localizer.fitted
-        elif isinstance(design, PretrainedDesign):
-            fit = design.shipped_fit(recording.sampling_frequency)
+        contacts = recording_contacts(recording)
+        slots = design.slots(contacts) if model is None else design.fitted_slots(localizer.fitted, contacts)
+        reader = design.reader(recording, slots, dead_channel_ids)
+        spikes = self._find_placement(recording, reader)
+        if model is None:
+            spikes = design.spikes_for_a_detector(recording, parents[0]) if spikes is None else spikes
+            fit = design.fit_spikes(recording, reader, slots, spikes, self.placement)
         else:
-            design.slots(recording_contacts(recording))  # refuses a probe before any detection
-            spikes, unit_channels = host.known_spikes(parents[0]) or (detect_sample(recording, parents[0]), None)
-            fit = design.fit_recording(recording, spikes, unit_channels, dead_channel_ids)
-        self.locator: AmortizedLocator = design.bind(fit, recording, dead_channel_ids)
-        self._find_placement(recording)
+            fit = localizer.fitted
+        self.locator: AmortizedLocator = design.locator(fit, reader, recording)
 
     def compute(self, traces: np.ndarray, peaks: np.ndarray, *unused: np.ndarray) -> np.ndarray:
         return self.locator.locate(traces, *self._placed(peaks))
@@ -153,28 +149,12 @@ class LocalizeHMC(_LocalizeFromTraces):
             step_um,
             resolve_seed(seed, "seed"),
         )
-        self._find_placement(recording)
+        self._find_placement(recording, reader)
         host.pass_chunk_bounds_to(self)
 
-    def compute(
-        self,
-        traces: np.ndarray,
-        start_frame: int,
-        end_frame: int,
-        segment_index: int,
-        max_margin: int,
-        peaks: np.ndarray,
-        *unused: np.ndarray,
-    ) -> np.ndarray:
+    def compute(self, traces: np.ndarray, *arguments: Any) -> np.ndarray:
+        has_bounds = not isinstance(arguments[0], np.ndarray)
+        start_frame, _, segment_index, max_margin, peaks = arguments[:5] if has_bounds else (0, 0, 0, 0, arguments[0])
         samples, channels = self._placed(peaks)
         keys = np.column_stack([np.full(len(peaks), segment_index), samples + start_frame - max_margin, channels])
         return self.locator.locate(traces, samples, channels, keys)
-
-
-def register() -> None:
-    peak_localization_methods.update({node.name: node for node in (LocalizeVAE, LocalizeHMC)})
-    host.register_unit_location_method("vae", compute_vae_unit_locations)
-    motion_options_preset["dredge_vae"] = copy.deepcopy(motion_options_preset["dredge"]) | {
-        "doc": "The Dredge preset, with peaks localized by spikelatent's variational autoencoder",
-        "localize_peaks_kwargs": {"method": "vae"},
-    }

@@ -1,7 +1,10 @@
 """The default localizer: an encoder that was trained once, on simulated cells and probes, and reads any probe."""
 
+from dataclasses import replace
+
 import numpy as np
 from spikeinterface.core import BaseRecording
+from spikeinterface.core.node_pipeline import PipelineNode
 
 from ..core.compiled import compiled
 from ..core.estimator import load_model
@@ -14,21 +17,32 @@ from .field import Interpolation
 from .fitting import Design
 from .inference import AmortizedLocator, layers, position_and_scale
 from .inputs import recording_contacts
-from .levels import ChannelIds, spread_stretches
-from .sampling import TrainingSample
+from .levels import spread_stretches
+from .placement import Placement
+from .sampling import TrainingSample, sample_spikes
 
 SHIPPED = "cells-1"
 # The posterior is Student's t. Its scale is reported as that of the Gaussian with the same 90% region.
 TAIL_DEGREES = 4
 _TO_GAUSSIAN = float(np.sqrt(TAIL_DEGREES * (10 ** (2 / TAIL_DEGREES) - 1) / (2 * np.log(10))))
 _INDEPENDENT_NOISE = (0.0, 0.0, 0.4)
+_LEAST_SPIKES, _MOST_SPIKES, _TUNED_LAYERS = 500, 3000, 3
+_STEADINESS, _STRONG_SNR, _RIDGE, _MOST_UM = 2.0, 8.0, 3e-3, 25.0
 
 
 class FieldLocator(AmortizedLocator):
     """Each layer's gains and biases follow from the contacts around the channel and from the kind of noise."""
 
-    def __init__(self, weights: Weights, reader: SpikeReader, amplitude_jitter_uv: float, noise: np.ndarray) -> None:
+    def __init__(
+        self,
+        weights: Weights,
+        reader: SpikeReader,
+        amplitude_jitter_uv: float,
+        noise: np.ndarray,
+        tuning: np.ndarray | None,
+    ) -> None:
         super().__init__(reader, amplitude_jitter_uv)
+        self.tuning = tuning
         self.interpolation, self.layers = Interpolation.between(reader.neighbourhoods), layers(weights)
         contexts = np.column_stack([self.interpolation.uncertainty[self.interpolation.pattern_of_row], noise])
         contexts, self.context_of_row = np.unique(contexts.astype("float32"), axis=0, return_inverse=True)
@@ -41,12 +55,42 @@ class FieldLocator(AmortizedLocator):
             for gain, bias, (_, own) in zip(gains, biases, self.layers, strict=False)
         ]
 
-    def posterior(self, values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        hidden, contexts = self.interpolation.inputs(values, rows), self.context_of_row[rows]
+    def activations(self, values: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+        """Of the hidden layers that the tuning reads."""
+        hidden, contexts = [self.interpolation.inputs(values, rows)], self.context_of_row[rows]
         for (weight, _), (gains, biases) in zip(self.layers, self.modulations, strict=False):
-            hidden = _modulate(hidden @ weight, contexts, gains, biases)
-        means, scales = position_and_scale(hidden @ self.layers[-1][0] + self.layers[-1][1])
+            hidden.append(_modulate(hidden[-1] @ weight, contexts, gains, biases))
+        return hidden[-_TUNED_LAYERS:]
+
+    def outputs(self, activations: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        means, scales = position_and_scale(activations[-1] @ self.layers[-1][0] + self.layers[-1][1])
+        if self.tuning is not None:
+            means[:, :2] += np.clip(
+                np.concatenate(activations, axis=1) @ self.tuning[:-1] + self.tuning[-1], -_MOST_UM, _MOST_UM
+            )
         return means, _TO_GAUSSIAN * scales
+
+    def posterior(self, values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.outputs(self.activations(values, rows))
+
+    def tune(self, values: np.ndarray, rows: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """A linear correction that moves these spikes little, and undoes what adding recorded `noise` does to them.
+
+        The encoder weighs faint hints of where a cell's axon lies, which blurs a strong unit more than it moves it. A
+        recording has few kinds of waveform, so least squares finds steadier features that tell them apart as well.
+        """
+        clean, noisy = self.activations(values, rows), self.activations(values + noise, rows)
+        (means, stds), features = self.outputs(clean), np.column_stack([*clean, np.ones(len(rows))])
+        changes = np.column_stack([*noisy, np.ones(len(rows))]) - features
+        moves = (self.outputs(noisy)[0] - means)[:, :2]
+        precision, sizes = 1 / np.square(stds[:, :2]).sum(axis=1), np.square(changes).sum(axis=1)
+        precision /= precision.mean()
+        strength = np.clip(self.reader.peak_amplitudes(values).max(axis=1) / _STRONG_SNR, 0, 2) ** 2
+        # A large change is an overlapping spike, and not the noise.
+        steadying = _STEADINESS * precision * strength / (1 + sizes / (3 * np.median(sizes) + 1e-12))
+        normal = features.T @ (precision[:, None] * features) + changes.T @ (steadying[:, None] * changes)
+        ridge = _RIDGE * np.square(features).sum(axis=0).mean() * np.eye(len(normal))
+        return np.linalg.solve(normal + ridge, -changes.T @ (steadying[:, None] * moves)).astype("float32")
 
 
 @compiled(fastmath=True)
@@ -59,37 +103,49 @@ def _modulate(hidden: np.ndarray, contexts: np.ndarray, gains: np.ndarray, biase
 
 
 class PretrainedDesign(Design):
-    """Fitting only checks the recording and takes the shipped weights, so a saved model holds all that it needs."""
+    """Fitting takes the shipped weights, and tunes them where there are enough spikes. A saved model holds both."""
 
-    def fit_recording(
-        self,
-        recording: BaseRecording,
-        spikes: np.ndarray,
-        unit_channels: np.ndarray | None,
-        dead_channel_ids: ChannelIds | None,
+    def spikes_for_a_detector(self, recording: BaseRecording, detector: PipelineNode) -> np.ndarray:
+        """None: tuning is not worth a second detection."""
+        return np.empty(0)
+
+    def fit_spikes(
+        self, recording: BaseRecording, reader: SpikeReader, slots: Slots, spikes: np.ndarray, placement: Placement
     ) -> Fit:
-        reader = self.reader(recording, self.slots(recording_contacts(recording)), dead_channel_ids)
-        return self.shipped_fit(reader.sampling_frequency)
+        fit, rng = self._shipped(reader), np.random.default_rng(self.training.seed)
+        if len(spikes) < _LEAST_SPIKES:
+            return fit
+        values, rows = sample_spikes(recording, reader, spikes, placement, _MOST_SPIKES, rng, (10, 60))
+        if len(values) < _LEAST_SPIKES:
+            return fit
+        traces = np.concatenate(list(spread_stretches(recording, 4, 3000)))
+        noise = reader.filtered(traces, rng.integers(len(traces), size=len(rows)), reader.neighbourhoods.channels[rows])
+        tuning = self.locator(fit, reader, recording).tune(values, rows, noise)
+        return replace(fit, weights=fit.weights | {"tuning": tuning, "tuned_slots_um": slots.offsets_um})
 
     def fit_sample(self, sample: TrainingSample) -> Fit:
-        return self.shipped_fit(sample.reader.sampling_frequency)
+        return self._shipped(sample.reader)
 
-    def shipped_fit(self, sampling_frequency: float) -> Fit:
-        fit = load_model(SHIPPED).fitted
+    def _shipped(self, reader: SpikeReader) -> Fit:
         assumptions = {
             "radius_um": self.radius_um,
-            "sampling_frequency_hz": float(sampling_frequency),
+            "sampling_frequency_hz": float(reader.sampling_frequency),
             "encoder": SHIPPED,
         }
-        return Fit(fit.weights, assumptions, fit.history)
+        return replace(load_model(SHIPPED).fitted, assumptions=assumptions)
 
     def fitted_slots(self, fit: Fit, contacts: Contacts) -> Slots:
         return self.slots(contacts)
 
-    def locator(self, fit: Fit, reader: SpikeReader, recording: BaseRecording | None = None) -> AmortizedLocator:
+    def locator(self, fit: Fit, reader: SpikeReader, recording: BaseRecording | None = None) -> FieldLocator:
+        """Templates have no noise, and another probe has other features, so neither gets the tuning."""
         if recording is None:
             noise = np.tile(_INDEPENDENT_NOISE, (len(reader.neighbourhoods.channels), 1))
-        else:
-            stretches = list(spread_stretches(recording, 4, 1500))
-            noise = describe_noise(stretches, reader, recording_contacts(recording).surfaces)
-        return FieldLocator(fit.weights, reader, self.amplitude_jitter_uv, noise)
+            return FieldLocator(fit.weights, reader, self.amplitude_jitter_uv, noise, None)
+        contacts, tuned_um = recording_contacts(recording), fit.weights.get("tuned_slots_um", np.empty(0))
+        noise = describe_noise(list(spread_stretches(recording, 4, 1500)), reader, contacts.surfaces)
+        slots_um = self.slots(contacts).offsets_um
+        is_tuned = tuned_um.shape == slots_um.shape and np.allclose(tuned_um, slots_um, atol=1)
+        return FieldLocator(
+            fit.weights, reader, self.amplitude_jitter_uv, noise, fit.weights["tuning"] if is_tuned else None
+        )

@@ -6,8 +6,7 @@ from typing import Self
 
 import numpy as np
 from spikeinterface.core import BaseRecording, get_chunk_with_margin
-from spikeinterface.core.job_tools import divide_time_series_into_chunks
-from spikeinterface.core.node_pipeline import PeakDetector, run_node_pipeline
+from spikeinterface.core.node_pipeline import PeakDetector, PipelineNode, run_node_pipeline
 
 from ..probes.neighbourhoods import Slots
 from .features import SpikeReader
@@ -15,8 +14,6 @@ from .levels import spread_stretches
 from .placement import Placement
 
 _STRETCH_S = 0.25
-_MAX_STRETCHES = 1000
-_SPIKES_PER_STRETCH_SHARE = 0.025  # so that a sample comes from at least 40 moments of a busy recording
 _N_NOISE_STRETCHES, _NOISE_READS_PER_STRETCH = 20, 100
 _NOISE_SHRINKAGE = 0.005
 _DETECTION_S = 30.0
@@ -75,10 +72,11 @@ def sample_spikes(
     placement: Placement,
     max_spikes: int,
     rng: np.random.Generator,
+    n_stretches: tuple[int, int] = (40, 1000),
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values and central channels of up to `max_spikes` spikes, read stretch by stretch in random order.
 
-    `spikes` are sorted peaks, or a sorting's spike vector.
+    `spikes` are sorted peaks, or a sorting's spike vector. `n_stretches` are the least, in a busy recording, and the most.
     """
     length = max(round(_STRETCH_S * recording.sampling_frequency), 1)
     stretches = []
@@ -89,9 +87,9 @@ def sample_spikes(
             stop = _bisect(spikes, "sample_index", start + length, first, last)
             stretches.append((segment, first, stop))
             first = stop
-    quota = int(np.ceil(max_spikes * max(_SPIKES_PER_STRETCH_SHARE, 1 / len(stretches))))
+    quota = int(np.ceil(max_spikes * max(1 / n_stretches[0], 1 / len(stretches))))
     values, rows, n_missing = [], [], max_spikes
-    for index in rng.permutation(len(stretches))[:_MAX_STRETCHES]:
+    for index in rng.permutation(len(stretches))[: n_stretches[1]]:
         segment, first, stop = stretches[index]
         chosen = spikes[first + np.sort(rng.permutation(stop - first)[: min(quota, n_missing)])]
         start, end = int(chosen["sample_index"][0]), int(chosen["sample_index"][-1]) + 1
@@ -111,10 +109,13 @@ def _bisect(spikes: np.ndarray, field: str, value: int, first: int, last: int) -
     return bisect.bisect_left(spikes[field], value, first, last)
 
 
-def detect_sample(recording: BaseRecording, detector: PeakDetector) -> np.ndarray:
+def detect_sample(recording: BaseRecording, detector: PipelineNode) -> np.ndarray:
     """Peaks that `detector` finds in stretches spread over the recording."""
+    if not isinstance(detector, PeakDetector):
+        raise TypeError("The pipeline's spikes cannot be seen beforehand, to train on. Pass a fitted model.")
     length = max(round(_STRETCH_S * recording.sampling_frequency), 1)
-    slices = divide_time_series_into_chunks(recording, length)
+    lengths = enumerate(map(recording.get_num_samples, range(recording.get_num_segments())))
+    slices = [(segment, start, min(start + length, end)) for segment, end in lengths for start in range(0, end, length)]
     chosen = np.unique(np.linspace(0, len(slices) - 1, round(_DETECTION_S / _STRETCH_S)).astype(int))
     job_kwargs = {"n_jobs": 1, "progress_bar": False}
     outputs = run_node_pipeline(

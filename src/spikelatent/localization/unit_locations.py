@@ -10,6 +10,7 @@ from spikeinterface.core.template_tools import get_dense_templates_array
 
 from ..core.estimator import given_or_new
 from ..core.model_files import PathLike
+from ..core.threads import one_thread
 from ..probes.contacts import Contacts
 from ..probes.neighbourhoods import Neighbourhoods
 from .estimator import VAELocalizer
@@ -44,6 +45,7 @@ def _channel_levels(
     return live & (roughness < 3 * DEAD_RATIO * relative * np.median(roughness[roughness > 0])), relative
 
 
+@one_thread
 def compute_vae_unit_locations(
     source: SortingAnalyzer | Templates,
     unit_ids: Sequence[str | int] | None = None,

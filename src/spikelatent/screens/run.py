@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import delayed
 from spikeinterface.core import SortingAnalyzer
 
 from ..core.checks import check_choice, check_count, check_number
 from ..core.estimator import given_or_new, shipped_name
 from ..core.model_files import PathLike
-from ..core.progress import in_parallel
+from ..core.threads import one_thread
 from ..core.types import Json
 from ..io.plates import PlateMap
 from ..wells.estimator import RollAE
@@ -26,8 +25,9 @@ from .findings import METRIC_NAMES, state_findings
 from .observations import Observations
 from .quality import plate_quality, reasons_to_leave_out
 from .result import ScreenResult
+from .resuming import survey_all
 from .samples import Plates, Recording, list_recordings
-from .survey import Measuring, Survey, open_recording, survey
+from .survey import Measuring, Survey, open_recording
 from .tables import CORRECTIONS, Tables, empty_tables, tabulate, treatments, warn_if_powerless
 
 
@@ -43,6 +43,7 @@ class Question:
     hits_by_plate: bool
 
 
+@one_thread
 def screen(
     plates: Plates | None,
     plate_map: PlateMap = None,
@@ -62,6 +63,7 @@ def screen(
     duration_s: float | None = None,
     n_wells: int | None = None,
     n_jobs: int | None = None,
+    resume_folder: PathLike | None = None,
     **thresholds: Any,
 ) -> ScreenResult:
     """Find which treatments change a culture's activity, what they change, by how much, and at what dose.
@@ -98,6 +100,8 @@ def screen(
         Test each recording apart.
     bin_ms, duration_s, n_wells, n_jobs : optional
         As for :func:`embed_wells` and :func:`read_plate`.
+    resume_folder : path, optional
+        Keep each file's measurements here. The same call, after an interruption or with more files, reads only the rest.
     **thresholds
         Arguments of :func:`compute_well_metrics`.
 
@@ -133,12 +137,9 @@ def screen(
     for text in said:
         warnings.warn(text, stacklevel=2)
 
-    jobs = (delayed(survey)(each, measuring) for each in recordings)
     # An analyzer may not travel to another process.
     n_jobs = 1 if any(isinstance(each.source, SortingAnalyzer) for each in recordings) else n_jobs
-    surveys = dict(
-        zip((each.name for each in recordings), in_parallel(jobs, n_jobs, "read plates", len(recordings)), strict=True)
-    )
+    surveys = survey_all(recordings, measuring, n_jobs, resume_folder)
     good = [each for each in recordings if not surveys[each.name].problem]
     if not good:
         first, problem = recordings[0], surveys[recordings[0].name].problem

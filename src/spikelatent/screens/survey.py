@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from spikeinterface.core import SortingAnalyzer
 
+from ..core.notes import stored_notes
 from ..core.types import Json
-from ..io.analyzers import stored_notes
 from ..io.detect import open_plate, read_plate
 from ..wells.estimator import RollAE
 from ..wells.metrics import Thresholds, measure_analyzer

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.checks import check_array, check_choice, check_count, check_number
 from ..core.estimator import Estimator, given_or_new
 from ..core.model_files import PathLike
+from ..core.threads import one_thread
 from ..core.types import Json, Weights
 from .families import Layout, RasterFamily, SetFamily
 
@@ -63,6 +64,7 @@ class _WellAutoencoder(Estimator):
         """The model that the arguments choose: a `RasterFamily` or a `SetFamily`."""
         raise NotImplementedError
 
+    @one_thread
     def fit(
         self, counts: Counts, y: object = None, *, positions: np.ndarray | None = None, bin_ms: float | None = None
     ) -> Self:
@@ -84,6 +86,7 @@ class _WellAutoencoder(Estimator):
         samples = family.sample_counts(wells, layout, training.seed)
         return self._keep(family.fit(samples, layout.assumptions | {"exact_times": False}, training))
 
+    @one_thread
     def fit_samples(self, samples: list[Any], assumptions: Json) -> Self:
         """Train on what ``family().sample_plate`` drew from plates. :func:`embed_wells` does both."""
         if not samples:
@@ -92,6 +95,7 @@ class _WellAutoencoder(Estimator):
             )
         return self._keep(self.family().fit(samples, assumptions, self._training()))
 
+    @one_thread
     def transform(
         self, counts: Counts, *, positions: np.ndarray | None = None, bin_ms: float | None = None
     ) -> np.ndarray:

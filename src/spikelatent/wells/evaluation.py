@@ -17,6 +17,7 @@ from sklearn.model_selection import GroupShuffleSplit, ParameterGrid, train_test
 from ..core.checks import check_count, check_labels
 from ..core.decoding import Decoding, decode, feature_matrix, fit_classifier, standardizer
 from ..core.progress import in_parallel
+from ..core.threads import one_thread
 from ..core.types import Features, Labels
 from .estimator import Counts, RollAE, StandardAutoencoder
 
@@ -50,6 +51,7 @@ def named_wells(treatments: np.ndarray, is_control: np.ndarray | bool = False) -
     return named
 
 
+@one_thread
 def classify_wells(
     features: Features, labels: Labels, groups: Labels | None = None, *, n_jobs: int | None = None, seed: int = 0
 ) -> Decoding:
@@ -111,6 +113,7 @@ def cluster_treatments(features: Features, treatments: Labels, *, n_components: 
     )
 
 
+@one_thread
 def score_metric_prediction(
     embeddings: Features, metrics: pd.DataFrame, groups: Labels | None = None, *, seed: int = 0
 ) -> pd.Series:
@@ -143,6 +146,7 @@ def score_metric_prediction(
     return pd.Series(scores, name="r").sort_values(ascending=False)
 
 
+@one_thread
 def select_well_model(
     estimator: WellModel,
     grid: dict[str, list[object]],

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from ..core.checks import check_count, check_memory, check_number
 from ..core.decoding import feature_matrix, standardizer
 from ..core.statistics import holm
+from ..core.threads import one_thread
 from ..core.types import Features, Labels
 from .evaluation import labels_for, named_wells
 from .permutation import (
@@ -57,6 +58,7 @@ def _screen(features: Features, treatments: Labels, controls: Labels, plates: La
     return used, values / np.sqrt(values.shape[1]), treatments[used], is_control[used], plates[used]
 
 
+@one_thread
 def find_hits(
     features: Features,
     treatments: Labels,
@@ -134,6 +136,7 @@ def find_hits(
     return table.assign(hit=table["p_adjusted"] <= alpha).sort_values(["p_value", "distance"], ascending=[True, False])
 
 
+@one_thread
 def dose_response(
     features: Features,
     treatments: Labels,

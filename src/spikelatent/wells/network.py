@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from ..core.threads import threads_for_large_work
 from ..core.training import Descent, export_weights, resolve_device, seeded, train
 from ..core.types import History, Training, Weights
 
@@ -71,7 +72,7 @@ def fit_network(
 ) -> tuple[Weights, History]:
     rng = np.random.default_rng(training.seed)
     validating = training.patience is not None and len(wells) >= _MIN_WELLS_TO_VALIDATE
-    with seeded(training.seed):
+    with seeded(training.seed, threads_for_large_work()):
         network = build().to(resolve_device(training.device))
         batch_size = min(network.design.batch_size, max(len(wells), 8))
         n_held_out = min(round(_VALIDATION_SHARE * len(wells)), 4 * batch_size) * validating

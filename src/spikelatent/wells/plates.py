@@ -14,6 +14,7 @@ from ..core.estimator import given_or_new, resolve_bin_ms
 from ..core.model_files import PathLike
 from ..core.progress import in_parallel
 from ..core.spikes import check_analyzer, main_channels
+from ..core.threads import one_thread
 from ..core.types import Name
 from ..io.detect import PlateSource, is_deferred, open_plate
 from ..probes.wells import WellSites, channel_wells
@@ -32,6 +33,7 @@ def embedding_table(embeddings: np.ndarray, wells: list[str], empty: np.ndarray)
     return table
 
 
+@one_thread
 def embed_wells(
     plates: Mapping[Name, PlateSource],
     *,

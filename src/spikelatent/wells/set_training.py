@@ -59,7 +59,7 @@ def fit_sets(
     moments = {name: start[name] if start else _moments(features) for name, features in inputs.items()}
     validating = training.patience is not None and len(wells) >= _MIN_WELLS_TO_VALIDATE
     held_out, kept = np.split(rng.permutation(len(wells)), [round(_VALIDATION_SHARE * len(wells)) * validating])
-    with seeded(training.seed, n_threads=1):  # the layers are too small to gain from threads
+    with seeded(training.seed):
         device, network = (
             resolve_device(training.device),
             SetNetwork(len(start["direct.bias"]) if start else n_components),

@@ -80,7 +80,8 @@ class WellRasterWidget(Widget):
     ----------
     analyzer : SortingAnalyzer
     well : str
-    time_range_s : tuple of float, default: (0.0, 60.0)
+    time_range_s : tuple of float, optional
+        On the recording's clock; by default the first minute.
     segment_index : int, default: 0
     **backend_kwargs
     """
@@ -91,7 +92,7 @@ class WellRasterWidget(Widget):
         self,
         analyzer: SortingAnalyzer,
         well: str,
-        time_range_s: tuple[float, float] = (0.0, 60.0),
+        time_range_s: tuple[float, float] | None = None,
         segment_index: int = 0,
         **backend_kwargs: Any,
     ) -> None:
@@ -100,10 +101,11 @@ class WellRasterWidget(Widget):
         check_choice("well", well, names)
         spikes, channels = Spikes.from_analyzer(analyzer), np.flatnonzero(wells == names.index(well))
         times, on = (
-            spikes.times_s[segment_index],
+            spikes.on_clock(segment_index),
             main_channels(analyzer)[spikes.rows[segment_index]],
         )
-        limits = (time_range_s[0], min(time_range_s[1], spikes.durations_s[segment_index]))
+        start_s, stop_s = spikes.clock.shown(time_range_s, segment_index, 60.0)
+        limits = (start_s, min(stop_s, spikes.clock.segments[segment_index].stop_s))
         shown = np.isin(on, channels) & (times >= limits[0]) & (times <= limits[1])
         data = {
             "times": times[shown],

@@ -1,0 +1,47 @@
+import os
+
+import pandas as pd
+import pytest
+
+import spikelatent as sl
+from spikelatent.cli import main
+from spikelatent.screens import resuming
+
+from ..test_cli import write_plate
+
+
+@pytest.fixture
+def read(monkeypatch):
+    """The names of the files that were read. The third is interrupted, once."""
+    names, survey = [], resuming.survey
+
+    def watched(recording, measuring):
+        names.append(recording.name)
+        if len(names) == 3:
+            raise KeyboardInterrupt
+        return survey(recording, measuring)
+
+    monkeypatch.setattr(resuming, "survey", watched)
+    return names
+
+
+def test_an_interrupted_screen_reads_only_the_rest(read, tmp_path):
+    files, folder = [write_plate(tmp_path / f"{name}.csv", seed) for seed, name in enumerate("abc")], tmp_path / "kept"
+    with pytest.raises(KeyboardInterrupt):
+        sl.screen(files, resume_folder=folder)
+    resumed = sl.screen(files, resume_folder=folder)
+    assert read == list("abcc")
+    fresh = sl.screen(files)
+    for name in ("plates", "wells", "metrics", "embeddings", "hits", "effects"):
+        pd.testing.assert_frame_equal(getattr(resumed, name), getattr(fresh, name), check_exact=True)
+    os.utime(files[1], (0, 0))
+    sl.screen(files, resume_folder=folder)
+    sl.screen(files[:1], resume_folder=folder, burst_min_spikes=3)
+    assert read[7:] == list("ba")
+
+
+def test_the_command_resumes_by_itself(read, tmp_path):
+    files = [str(write_plate(tmp_path / f"{name}.csv", seed)) for seed, name in enumerate("abc")]
+    arguments = ["screen", *files, "--output", str(tmp_path / "out"), "--quiet"]
+    assert (main(arguments), main(arguments), read) == (130, 0, list("abcc"))
+    assert not (tmp_path / "out/.unfinished").exists()
