@@ -1,3 +1,4 @@
+import os
 from importlib.metadata import version as installed_version
 
 project = "spikelatent"
@@ -14,6 +15,8 @@ autodoc_typehints = "none"
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "tutorials",
+    # Building the manual downloads nothing, so the tutorials on real data run only where those are at hand.
+    "filename_pattern": "(plot|real)_" if "SPIKELATENT_DATA" in os.environ else "plot_",
     "within_subsection_order": "FileNameSortKey",
     "capture_repr": (),
     "download_all_examples": False,

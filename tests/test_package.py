@@ -1,3 +1,4 @@
+import re
 import runpy
 import subprocess
 import sys
@@ -30,3 +31,32 @@ def test_tutorial_runs_and_draws(script, tmp_path, monkeypatch):
     if "sorting_pipeline" in script.stem:
         assert "x_std" in variables["sorter_locations"].dtype.names
         assert variables["reloaded"].get_num_units() >= 10
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("script", "holds"),
+    [
+        (
+            "real_1_compound_screen",
+            lambda got: 0.1 < got["curves"].set_index("treatment")["ec50"].filter(like="operamide").item() < 1,
+        ),
+        ("real_2_three_labs", lambda got: got["embeddings"].shape == (75, 128)),
+        ("real_3_replay", lambda got: (got["found"].get_assemblies()["order_p_value"] < 0.05).sum() >= 2),
+        ("real_4_kilosort", lambda got: 3 < got["table"]["from the largest channel"].median() < 30),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_tutorial_on_real_data_finds_its_answer(script, holds, data):
+    assert holds(runpy.run_path(str(ROOT / "tutorials" / f"{script}.py")))
+
+
+def test_every_table_of_the_benchmarks_is_written_by_a_command():
+    page = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8").split("\n## Data")[0]
+    written = re.compile(r"<!-- (\w+) (\w+) -->\n(.*?)<!-- end -->", re.DOTALL)
+    for module, name, tables in written.findall(page):
+        assert (
+            f"def {name}(" in (ROOT / f"tests/benchmarks/{module}.py").read_text(encoding="utf-8")
+            and "| --- |" in tables
+        )
+    assert "|" not in written.sub("", page)

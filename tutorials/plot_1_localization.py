@@ -21,7 +21,7 @@ recording, sorting = truth.recording, truth.sorting  # your data: a filtered rec
 simulated = recording is truth.recording
 
 # %%
-# Importing spikelatent added the method ``"vae"``. It trains on the recording, and needs no labels.
+# Importing spikelatent added the method ``"vae"``. Its network comes trained, and works on any flat probe.
 
 peaks = detect_peaks(recording, method="locally_exclusive", method_kwargs={"detect_threshold": 7, "radius_um": 80})
 locations = localize_peaks(recording, peaks, method="vae")
@@ -37,13 +37,13 @@ if simulated:
     axes[0].legend(loc="upper left", fontsize="small")
 
 # %%
-# To train once for many recordings from one kind of probe, fit the estimator and save it.
+# Each call also tunes the network to the recording's noise, in a moment. To treat many recordings exactly alike, tune it once
+# and save it.
 
 folder = tempfile.TemporaryDirectory()
 model_file = Path(folder.name) / "probe.safetensors"
 localizer = sl.VAELocalizer(random_state=0).fit(recording, peaks)
 localizer.save(model_file)
-sl.plot_training_history(localizer)
 
 # %%
 # After sorting, the same model locates each unit's spikes. An ellipse is the 90% region of a typical spike.

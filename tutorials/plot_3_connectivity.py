@@ -5,13 +5,9 @@ Follow a changing network
 Build a graph for each window, embed its units, and relate the windows to behaviour.
 """
 
-import os
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
 import spikeinterface.core as si
-from sklearn.decomposition import PCA
 
 import spikelatent as sl
 
@@ -41,23 +37,6 @@ sl.plot_modules(analyzer, n_modules=4)
 
 print(embeddings.get_changes())
 sl.plot_module_changes(analyzer)
-
-# %%
-# Head-direction cells keep their ring in sleep (Peyrache et al. 2015). This needs the public data in ``SPIKELATENT_DATA``.
-# Each dot is a cell, coloured by the direction that it prefers when awake, which the model never sees.
-
-path = Path(os.environ.get("SPIKELATENT_DATA", ".")) / "behaviour/head_direction.npz"
-if path.exists():
-    with np.load(path) as file:
-        counts, bin_s, preferred = file["sws"], float(file["bin_s"]), file["preferred"]
-    sleep = sl.analyzer_from_counts(
-        (counts if len(counts) == len(preferred) else counts.T)[:, : round(600 / bin_s)], 1000 * bin_s
-    )
-    sleep.compute("functional_connectivity", bin_ms=50.0, window_s=10.0, step_s=10.0)
-    places = sl.compute_connectivity_embeddings(sleep, causal=False).mean(axis=0)
-    figure, ax = plt.subplots()
-    dots = ax.scatter(*PCA(2).fit_transform(places).T, c=preferred % (2 * np.pi), cmap="hsv", vmin=0, vmax=2 * np.pi)
-    figure.colorbar(dots, label="preferred direction (rad)")
 
 # %%
 # For behaviour, give trials as windows with labels. Here some units fire more in "run" trials, so firing rates should do

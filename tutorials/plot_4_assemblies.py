@@ -5,12 +5,7 @@ Find repeating sequences
 Detect cell assemblies, list their members, and look for their replay.
 """
 
-import os
-from pathlib import Path
-
 import matplotlib.pyplot as plt
-import numpy as np
-import pandas as pd
 import spikeinterface.core as si
 
 import spikelatent as sl
@@ -37,20 +32,4 @@ sl.plot_cell_assemblies(run)
 replay = sleep.compute("cell_assemblies", model=assemblies.get_model(), speeds=(1, 2, 5, 10), reverse=True)
 print(replay.get_events().query("p_value < 0.05").value_counts(["assembly", "speed"]))
 sl.plot_replay(sleep)
-
-# %%
-# The same on a rat's linear track (nelpy/example-data), if ``SPIKELATENT_DATA`` names the folder of public data.
-# The rat ran until 5375 s, and then rested. Without replay, about one event in twenty would be significant.
-
-path = Path(os.environ.get("SPIKELATENT_DATA", ".")) / "sequences/linear_track.npz"
-if path.exists():
-    with np.load(path) as file:
-        spikes = pd.DataFrame({"time_s": file["times"], "unit": file["units"]})
-    session = sl.read_spike_table(spikes).sorting
-    track, rest = (sl.analyzer_from_sorting(session.time_slice(*part)) for part in ((4425, 5375), (5375, 6360)))
-    laps = track.compute("cell_assemblies", bin_ms="auto", window_s="auto", seed=0)
-    events = sl.compute_cell_assemblies(rest, model=laps.get_model(), speeds=(5, 10, 20), reverse=True)
-    print(laps.get_assemblies(), f"\n{(events['p_value'] < 0.05).sum()} of {len(events)} events are significant")
-    sl.plot_cell_assemblies(track, time_range_s=(0, 300))
-    sl.plot_replay(rest)
 plt.show()

@@ -28,6 +28,10 @@ from .connectivity.widgets import (
 )
 from .core.estimator import load_model
 from .core.widgets import plot_training_history
+from .exports.anndata import to_anndata
+from .exports.nwb import to_nwb
+from .exports.pynapple import to_pynapple
+from .exports.units import set_unit_properties
 from .io.analyzers import analyzer_from_counts, analyzer_from_sorting
 from .io.axion import read_axion
 from .io.axion_spk import read_axion_spk
@@ -36,18 +40,21 @@ from .io.mea_h5 import read_mea_h5
 from .io.multiwell import read_multiwell
 from .io.neo_blocks import from_neo, to_neo
 from .io.plate_maps import read_plate_map
+from .io.public_data import fetch_data
 from .io.spike_table import read_spike_table
 from .localization import registration as _localization
 from .localization.batch import localize_recordings
 from .localization.estimator import VAELocalizer
 from .localization.evaluation import nearest_center_of_mass, score_clustering, score_locations
 from .localization.simulation import simulate_point_sources
+from .localization.unit_locations import localize_templates
 from .localization.widgets import plot_localized_spikes
 from .probes.layouts import grid_probe, neuropixels_probe, plate_probe, well_probe
 from .probes.symmetry import find_symmetries
 from .reports.analyzer import export_report
 from .screens.result import ScreenResult
 from .screens.run import screen
+from .screens.widgets import plot_dose_curves
 from .wells.axion_metrics import AXION_METRICS
 from .wells.estimator import RollAE, StandardAutoencoder
 from .wells.evaluation import classify_wells, cluster_treatments, score_metric_prediction, select_well_model
@@ -101,6 +108,7 @@ __all__ = [
     "dose_response",
     "embed_wells",
     "export_report",
+    "fetch_data",
     "find_hits",
     "find_symmetries",
     "from_neo",
@@ -108,6 +116,7 @@ __all__ = [
     "ica_assemblies",
     "load_model",
     "localize_recordings",
+    "localize_templates",
     "nearest_center_of_mass",
     "neuropixels_probe",
     "plate_probe",
@@ -117,6 +126,7 @@ __all__ = [
     "plot_attention",
     "plot_cell_assemblies",
     "plot_connectivity_embeddings",
+    "plot_dose_curves",
     "plot_dose_response",
     "plot_functional_connectivity",
     "plot_localized_spikes",
@@ -149,13 +159,17 @@ __all__ = [
     "screen",
     "search_rave",
     "select_well_model",
+    "set_unit_properties",
     "simulate_labs",
     "simulate_modules",
     "simulate_plate",
     "simulate_point_sources",
     "simulate_sequences",
     "simulate_wells",
+    "to_anndata",
     "to_neo",
+    "to_nwb",
+    "to_pynapple",
     "well_probe",
     "well_table",
 ]

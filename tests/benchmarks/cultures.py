@@ -1,6 +1,7 @@
 """The pretrained well model on real cultures. ``SPIKELATENT_DATA/../tools/well_features.py`` is the baseline."""
 
 import importlib.util
+import itertools
 import warnings
 from functools import cache
 
@@ -44,7 +45,7 @@ def untrained(seed):
         return WEIGHTS | export_weights(SetNetwork(len(WEIGHTS["direct.bias"])))
 
 
-def wells_of(path):
+def wells_of(path, with_metrics=False):
     with warnings.catch_warnings(action="ignore"):
         plate = sl.read_mea_h5(path)
     notes = sl.well_table(plate).iloc[0]
@@ -52,18 +53,25 @@ def wells_of(path):
         labels = {"group": path.name.split("_")[1], "age": int(path.name.split("DIV")[1][:2])}
     else:
         labels = dict(notes) | {"group": notes.get("div0", notes["key"]), "knockout": notes["genotype"] != "wt"}
-    return [(well, labels) for well in Plate.from_analyzer(plate).each_well()]
+    metrics = (
+        np.arcsinh(sl.compute_well_metrics(plate).fillna(0).to_numpy()) if with_metrics else itertools.repeat(None)
+    )
+    return [
+        (well, labels | {"metrics": own})
+        for well, own in zip(Plate.from_analyzer(plate).each_well(), metrics, strict=False)
+    ]
 
 
 @cache
 def features_of(folder):
     rows, described, plain = [], [], []
     for path in sorted(data_path(folder).glob("*.h5")):
-        for well, labels in [] if "DIV02" in path.name or "Maccione" in path.name else wells_of(path):
+        for well, labels in [] if "DIV02" in path.name or "Maccione" in path.name else wells_of(path, True):
             rows.append(labels), described.append(describe(well)), plain.append(baseline()(well))
     features = {
         "pretrained": embed_descriptions(WEIGHTS, described),
         "plain statistics": np.array(plain),
+        "well metrics": np.array([row["metrics"] for row in rows]),
         "its inputs, pooled": np.array([well.statistics for well in described]),
     }
     return pd.DataFrame(rows), features | {

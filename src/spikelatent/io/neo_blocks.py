@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from probeinterface import Probe, ProbeGroup
 from spikeinterface.core import SortingAnalyzer
@@ -14,9 +15,10 @@ from spikeinterface.core import SortingAnalyzer
 from ..core.checks import check_number
 from ..core.model_files import PathLike, to_json_types
 from ..core.notes import stored_notes
-from ..core.spikes import Spikes, main_channels
+from ..core.spikes import Spikes, check_analyzer, main_channels
 from ..core.types import Json
 from .analyzers import build_analyzer, sorting_from_times
+from .result_intervals import result_intervals, results_clock
 
 if TYPE_CHECKING:
     import neo
@@ -125,7 +127,9 @@ def to_neo(analyzer: SortingAnalyzer) -> "neo.Block":
     """Make a Neo block, with a segment for each of the analyzer's and a spike train in seconds for each unit.
 
     Unit ids and properties become annotations. Times are on the clock of the analyzer's recording, or of the file or
-    block that it was read from. The probe travels in an annotation, for :func:`from_neo`.
+    block that it was read from. The probe travels in an annotation, for :func:`from_neo`. The events of
+    ``cell_assemblies`` and the windows of ``functional_connectivity`` become the epochs ``assembly_events`` and
+    ``connectivity_windows``.
 
     Parameters
     ----------
@@ -138,7 +142,13 @@ def to_neo(analyzer: SortingAnalyzer) -> "neo.Block":
     import neo
     import quantities as pq
 
-    spikes, notes, sorting = Spikes.from_analyzer(analyzer), stored_notes(analyzer), analyzer.sorting
+    check_analyzer(analyzer)
+    results = result_intervals(analyzer)
+    spikes, notes, sorting = (
+        Spikes.from_analyzer(analyzer, results_clock(analyzer).stored()),
+        stored_notes(analyzer),
+        analyzer.sorting,
+    )
     block = _restore(neo.Block(), notes.get("block", {}))
     layout = {
         "probes": analyzer.get_probegroup().to_dict(array_as_list=True),
@@ -168,7 +178,7 @@ def to_neo(analyzer: SortingAnalyzer) -> "neo.Block":
             train.annotations |= {name: values[row] for name, values in properties.items()} | {"unit_id": unit}
             trains.append(train)
         segment.spiketrains = trains
-        for epoch in kept["epochs"]:
+        for epoch in (epoch for epoch in kept["epochs"] if epoch["name"] not in results):
             marks = neo.Epoch(
                 epoch["times_s"] * pq.s,
                 epoch["durations_s"] * pq.s,
@@ -181,8 +191,25 @@ def to_neo(analyzer: SortingAnalyzer) -> "neo.Block":
                 event["times_s"] * pq.s, np.array(event["labels"], dtype=str), array_annotations=event["arrays"]
             )
             segment.events.append(_restore(marks, event))
+        for name, table in results.items():
+            segment.epochs.append(_epoch(name, table[table["segment_index"] == index]))
         block.segments.append(segment)
     return block
+
+
+def _epoch(name: str, table: pd.DataFrame) -> "neo.Epoch":
+    import neo
+
+    labels = table["label"] if "label" in table else "assembly " + table["assembly"].astype(str)
+    numbers = table.drop(columns=["segment_index", "start_s", "stop_s", "label"], errors="ignore")
+    return neo.Epoch(
+        table["start_s"].to_numpy(),
+        (table["stop_s"] - table["start_s"]).to_numpy(),
+        labels.to_numpy(str),
+        units="s",
+        name=name,
+        array_annotations={column: values.to_numpy() for column, values in numbers.items()},
+    )
 
 
 def _segments(block: "Trains") -> "list[neo.Segment]":

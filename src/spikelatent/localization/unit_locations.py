@@ -54,7 +54,26 @@ def compute_vae_unit_locations(
     dead_channel_ids: ChannelIds | None = None,
     **settings: Any,
 ) -> np.ndarray:
-    """(units, 3) positions of the templates' sources. A localizer that trains does so on all the templates."""
+    """Locate units by their mean waveforms, as ``unit_locations`` does with ``method="vae"``. No traces are needed.
+
+    Parameters
+    ----------
+    source : Templates or SortingAnalyzer
+        Templates with a probe, such as Kilosort's once their whitening is undone; or an analyzer with ``templates``.
+    unit_ids : sequence, optional
+    model : VAELocalizer or path, optional
+    seed : int or None, default: 0
+    dead_channel_ids : sequence, optional
+    **settings
+        Arguments of :class:`VAELocalizer`. One that trains does so on all the templates.
+
+    Returns
+    -------
+    ndarray of shape (units, 3)
+        x and y in the probe's frame, and the distance from its plane, in um.
+    """
+    if not isinstance(source, SortingAnalyzer | Templates) or (isinstance(source, Templates) and source.probe is None):
+        raise TypeError("source must be a SortingAnalyzer, or SpikeInterface's Templates with a probe.")
     localizer = given_or_new(VAELocalizer, model, seed, settings)
     if isinstance(source, Templates):
         templates, probes = source.get_dense_templates(), source.probe
@@ -93,3 +112,6 @@ def compute_vae_unit_locations(
     locations = design.locator(fit, reader).locate_values(values, rows)
     positions = np.column_stack([locations[axis] for axis in "xyz"]).astype("float64")
     return positions if unit_ids is None else positions[[list(source.unit_ids).index(unit) for unit in unit_ids]]
+
+
+localize_templates = compute_vae_unit_locations

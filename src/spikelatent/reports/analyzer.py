@@ -23,6 +23,8 @@ from ..core.widgets import Widget, plot_training_history
 from ..localization.widgets import plot_localized_spikes
 from ..wells.plates import well_table
 from ..wells.widgets import plot_well_embeddings, plot_well_metrics
+from .findings import FINDINGS
+from .methods import describe_methods
 from .page import PAGE_NAME, Page, refuse_to_overwrite
 
 
@@ -97,34 +99,72 @@ _CONTENTS: dict[str, tuple[str, dict[str, Callable[..., Widget]], _Tables]] = {
     ),
     "aligned_responses": ("Aligned responses", {"aligned_responses": plot_aligned_responses}, _aligned),
 }
+_CAPTIONS = {
+    "spike_locations": "Dots are spikes, coloured by unit, and squares are contacts. An ellipse is a typical 90% region.",
+    "well_metrics": "The firing rate of each well, in the layout of the plate.",
+    "well_embeddings": "Each dot is a well. Wells that fire alike lie close together.",
+    "functional_connectivity": "The weight of each pair of units, in a few of the windows.",
+    "connectivity_embeddings": (
+        "First, each unit's module in each window, with a line at each significant change. Then the units in a few windows, "
+        "where those that fire together lie close; and how much each earlier window counted."
+    ),
+    "cell_assemblies": "Each assembly's spikes have one colour, and its events are shaded. Below is the evidence for each.",
+    "stimulus_responses": "Each row is a unit's mean response.",
+    "aligned_responses": "The units' responses before and after the correction.",
+}
 TABLE_NAMES = (
     "median_spike_locations", "unit_locations", "wells", "well_metrics", "well_embeddings", "windows", "network_change",
     "assemblies", "assembly_events", "assembly_members", "response_quality", "trials", "aligned_units", "changes",
 )  # fmt: skip
 
 
-def add_analyzer(page: Page, analyzer: SortingAnalyzer) -> None:
-    for name, (heading, figures, tables) in _CONTENTS.items():
-        if (extension := analyzer.get_extension(name)) is None:
-            continue
-        page.section(heading)
+def _results(analyzers: list[SortingAnalyzer]) -> list[tuple[str, SortingAnalyzer, AnalyzerExtension]]:
+    return [
+        (name, each, found)
+        for each in analyzers
+        for name in _CONTENTS
+        if (found := each.get_extension(name)) is not None
+    ]
+
+
+def add_findings_and_pictures(page: Page, analyzers: list[SortingAnalyzer]) -> None:
+    page.section("Findings")
+    page.items(dict.fromkeys(text for name, *pair in _results(analyzers) for text in FINDINGS[name](*pair)))
+    for name, analyzer, _ in _results(analyzers):
+        heading, figures, _ = _CONTENTS[name]
+        if figures:
+            page.section(heading)
+            page.text(_CAPTIONS[name])
         for figure_name, plot in figures.items():
             page.figure(figure_name, plot, analyzer)
+    trained = {
+        name: model
+        for name, _, extension in _results(analyzers)
+        if isinstance(extension, Extension) and extension.estimator_class and (model := extension.get_model()).history_
+    }
+    if trained:
+        page.section("Training")
+        page.text(f"The loss of each model, in this order: {', '.join(trained)}. It should have levelled off.")
+    for name, model in trained.items():
+        page.figure(f"{name}_training", plot_training_history, model)
+
+
+def add_tables(page: Page, analyzers: list[SortingAnalyzer]) -> None:
+    page.section("Tables")
+    for name, analyzer, extension in _results(analyzers):
+        for table_name, table in _CONTENTS[name][2](analyzer, extension).items():
+            page.table(table_name, table)
+    for name, _, extension in _results(analyzers):
         settings = dict(extension.params)
         if isinstance(extension, Extension):
             settings["spikelatent_version"] = extension.details["spikelatent_version"]
             if extension.estimator_class is not None:
-                model = extension.get_model()
-                settings = model.get_params() | settings
-                if model.history_:
-                    page.figure(f"{name}_training", plot_training_history, model)
-        for table_name, table in tables(analyzer, extension).items():
-            page.table(table_name, table)
+                settings = extension.get_model().get_params() | settings
         page.settings(f"parameters of {name}", settings)
 
 
 def export_report(analyzer: SortingAnalyzer, folder: PathLike, *, overwrite: bool = False) -> Path:
-    """Write one self-contained HTML page with the figures, tables and parameters of the analyzer's results.
+    """Write one self-contained HTML page with the findings, pictures and tables of an analyzer, and a methods paragraph.
 
     Each table is also written in full as CSV. There, text that a spreadsheet would run as a formula gets a leading
     apostrophe.
@@ -151,5 +191,6 @@ def export_report(analyzer: SortingAnalyzer, folder: PathLike, *, overwrite: boo
         f"{analyzer.get_num_units()} units on {analyzer.get_num_channels()} channels, over "
         f"{analyzer.get_total_duration():,.1f} s."
     )
-    add_analyzer(page, analyzer)
-    return page.write(folder, overwrite)
+    add_findings_and_pictures(page, [analyzer])
+    add_tables(page, [analyzer])
+    return page.write(folder, overwrite, describe_methods([analyzer]))

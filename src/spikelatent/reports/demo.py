@@ -14,7 +14,8 @@ from ..core.model_files import write_atomically
 from ..io.analyzers import analyzer_from_counts
 from ..localization.simulation import simulate_point_sources
 from ..wells.simulation import simulate_plate
-from .analyzer import TABLE_NAMES, add_analyzer
+from .analyzer import TABLE_NAMES, add_findings_and_pictures, add_tables
+from .methods import describe_methods
 from .page import PAGE_NAME, Page, refuse_to_overwrite
 
 
@@ -52,12 +53,13 @@ def run_demo(output: Path, overwrite: bool, seed: int) -> Path:
     sessions["B"].set_sorting_property("cell_type", np.full(sessions["B"].get_num_units(), -1))
     alignment = align_sessions(sessions, label_property="cell_type", max_epochs=15, seed=seed)
 
-    for analyzer in (sorted_units, plate, modules, sequences, sessions["B"]):
-        add_analyzer(page, analyzer)
+    analyzers = [sorted_units, plate, modules, sequences, sessions["B"]]
+    add_findings_and_pictures(page, analyzers)
     page.section("Pooled sessions")
     page.figure("pooled_sessions", plot_alignment, alignment)
+    add_tables(page, analyzers)
     if alignment.scores is not None:
         page.table("alignment_scores", alignment.scores.rename_axis("score"))
     for name, image in page.figures.items():
         write_atomically(output / "figures" / name, image)
-    return page.write(output, overwrite)
+    return page.write(output, overwrite, describe_methods(analyzers))

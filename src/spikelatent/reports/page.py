@@ -26,8 +26,9 @@ _FORMULA_MARKS = ("=", "+", "-", "@")
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto; padding: 0 1em; }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2em; }
+p { overflow-wrap: anywhere; }
 li { margin: .4em 0; overflow-wrap: anywhere; }
-nav a { margin-right: 1em; }
+nav a { margin-right: 1em; display: inline-block; }
 img { max-width: 100%; vertical-align: top; }
 summary { cursor: pointer; margin: .4em 0; }
 details div { max-height: 24em; overflow: auto; }
@@ -119,9 +120,12 @@ class Page:
             f"<details{' open' * opened}><summary>{escape(caption)}</summary><div>{markup}</div></details>"
         )
 
-    def write(self, folder: PathLike, overwrite: bool) -> Path:
-        self.section("Versions")
-        self.settings("that wrote this page", {name: version(name) for name in _PACKAGES})
+    def write(self, folder: PathLike, overwrite: bool, methods: list[str]) -> Path:
+        """`methods` is a paragraph, and then its references."""
+        self.settings("versions that wrote this page", {name: version(name) for name in _PACKAGES})
+        self.section("Methods")
+        self.text(methods[0])
+        self.items(methods[1:])
         links = "".join(
             f'<a href="#section-{index}">{escape(heading)}</a> ' for index, heading in enumerate(self.sections)
         )

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..reports.methods import listed, with_references
 from ..reports.page import PAGE_NAME, Page, refuse_to_overwrite
 from ..wells import widgets as well_widgets
 from ..wells.evaluation import cluster_treatments
 from ..wells.hits import dose_response
+from ..wells.metrics import Thresholds
 from . import widgets
 from .result import ScreenResult
 
@@ -52,7 +54,26 @@ def write_screen(result: ScreenResult, folder: Path, overwrite: bool) -> Path:
     result.model.save(folder / MODEL_NAME)
     for name in set(_TABLE_FILES) - set(page.tables):  # an earlier run's would pass for this one's
         (folder / name).unlink(missing_ok=True)
-    return page.write(folder, overwrite)
+    return page.write(folder, overwrite, _methods(result))
+
+
+def _methods(result: ScreenResult) -> list[str]:
+    names = ("group_by", "control", "min_active_electrodes", "alpha", "correction", "bin_ms", *vars(Thresholds()))
+    model = result.settings["model"]
+    sentences = [
+        f"Of {len(result.wells)} recorded wells, {len(result.left_out)} were left out by quality control.",
+        f"Each well was described by {len(result.settings['metrics'])} metrics of its spikes, and embedded by "
+        f"spikelatent's RollAE{f' (model {model})' * isinstance(model, str)}, which builds on Dey et al.",
+        *[
+            "Wells were normalized to their recording's controls, and each group was compared with wells drawn at random from "
+            "the same plates or, where replicates were too few for that, by t tests. Effects are ratios of means with Welch's "
+            "95% interval."
+        ]
+        * bool(len(result.hits)),
+        *["EC50s come from Hill curves, with intervals from an F test."] * bool(len(result.curves)),
+        f"The settings were {listed({name: result.settings[name] for name in names})}.",
+    ]
+    return with_references(sentences)
 
 
 def _add_effects(page: Page, result: ScreenResult) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..core.checks import check_choice
 from ..core.widgets import plain_text
 from ..wells.hits import hill
 from ..wells.widgets import plot_plate
@@ -139,3 +140,21 @@ def time_courses(table: pd.DataFrame, group_by: str) -> "Figure":
         )
         _title(ax, group)
     return figure
+
+
+def plot_dose_curves(result: ScreenResult, metric: str = "firing_rate_hz") -> "Figure":
+    """Plot each group's wells against their dose, with the Hill curve and the interval of its EC50 where there is one.
+
+    Parameters
+    ----------
+    result : ScreenResult
+    metric : str, default: "firing_rate_hz"
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if result.curves.empty or result.hits.index.nlevels > 1:
+        raise ValueError("The screen has no curves. They need three doses of a group, and hits_by_plate=False.")
+    check_choice("metric", metric, list(result.curves["metric"].unique()))
+    return dose_curves(result, result.curves[result.curves["metric"] == metric], result.hits.index.name)
