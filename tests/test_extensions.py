@@ -175,7 +175,7 @@ def test_a_given_model_goes_through_hard_curation_without_its_file(name, storage
     for curate in (
         lambda each, mode: each.merge_units([["01", "c"]], merging_mode=mode, new_id_strategy="take_first"),
         lambda each, mode: each.split_units(halves, splitting_mode=mode),
-        lambda each, mode: each.split_units(halves).merge_units([["d", "silent"]], merging_mode=mode),
+        lambda each, mode: each.split_units(halves).merge_units([["d", "e"]], merging_mode=mode),
     ):
         hard, soft = (curate(analyzer, mode) for mode in ("hard", "soft"))
         if name in KEPT_ROWS:
