@@ -139,3 +139,26 @@ def test_an_nwb_file_with_a_start_and_trials(tmp_path):
         io.write(file)
     sorting = read_nwb_sorting(tmp_path / "a.nwb", sampling_frequency=RATE_HZ, t_start=100.0)
     np.testing.assert_allclose(response_hz(sl.analyzer_from_sorting(sorting, durations=[21.0]), file.trials), 20)
+
+
+def test_an_nwb_sorting_keeps_the_gaps_of_its_timestamps(tmp_path):
+    import pynwb
+    from pynwb.testing.mock.ecephys import mock_ElectricalSeries
+    from pynwb.testing.mock.file import mock_NWBFile
+    from spikeinterface.extractors import read_nwb_sorting
+
+    times_s, file = CLOCKS["gaps"], mock_NWBFile()
+    mock_ElectricalSeries("traces", data=np.zeros((N_SAMPLES, 1), "int16"), timestamps=times_s, rate=None, nwbfile=file)
+    file.add_unit(spike_times=(times_s[ONSETS, None] + 0.025 + 0.05 * np.arange(10)).ravel())
+    with pynwb.NWBHDF5IO(path := tmp_path / "a.nwb", "w") as io:
+        io.write(file)
+    sorting = read_nwb_sorting(path, electrical_series_path="acquisition/traces")
+    analyzer = sl.analyzer_from_sorting(sorting, durations=[np.ptp(times_s)])
+    np.testing.assert_allclose(response_hz(analyzer, times_s[ONSETS]), 20)
+    with pytest.raises(OSError, match="keeps a file open"):
+        sl.to_nwb(analyzer, path)
+
+
+def test_parameters_used_again_do_not_bring_their_clock():
+    params = make("late start")[0].compute("functional_connectivity", window_s=60.0).params
+    assert make("gaps")[0].compute("functional_connectivity", **params).get_windows()["start_s"][0] == 500

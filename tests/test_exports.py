@@ -89,7 +89,7 @@ def test_nwb_is_valid_when_new_added_to_or_replaced(analyzer, sessions, tmp_path
 
 
 def test_events_hold_their_members_spikes_in_pynapple_and_neo(analyzer):
-    pynapple = pytest.importorskip("pynapple")
+    pytest.importorskip("pynapple")
     found, segment, intervals = (
         analyzer.get_extension("cell_assemblies"),
         sl.to_neo(analyzer).segments[0],
@@ -100,10 +100,8 @@ def test_events_hold_their_members_spikes_in_pynapple_and_neo(analyzer):
     assert (epoch.name, epoch.labels[0], len(intervals["windows"])) == ("assembly_events", "assembly 0", 11)
     assert intervals["assembly_0"]["p_value"].tolist() == events.query("assembly == 0")["p_value"].tolist()
     members = found.get_members().query("assembly == 0")["unit_id"].tolist()
-    spikes = pynapple.Ts(
-        np.sort(np.concatenate([train.magnitude for train in segment.spiketrains if train.name in members]))
-    )
-    assert spikes.restrict(intervals["assembly_0"]).rate > 1.3 * spikes.rate
+    spikes = intervals["spikes"][intervals["spikes"]["unit_id"].isin(members)]
+    assert np.mean(spikes.restrict(intervals["assembly_0"]).rate) > 1.3 * np.mean(spikes.rate)
 
 
 def test_unit_properties_reach_phy(analyzer, sessions, tmp_path):
@@ -157,3 +155,5 @@ def test_a_report_states_findings_first_and_methods_last(analyzer, sessions, tmp
     located = si.create_sorting_analyzer(truth.sorting, with_traces(truth.recording, traces), return_in_uV=False)
     located.compute({"random_spikes": {}, "templates": {}, "spike_locations": {"method": "vae"}})
     assert "Left out as flat, noisy or named: 1 channel (7)." in report(located, tmp_path)
+    lazy = si.load_sorting_analyzer(located.save_as("zarr", tmp_path / "lazy").folder, lazy=True)
+    assert "300 spikes of 15 units were located" in report(lazy, tmp_path) and "sl_x_um" in sl.set_unit_properties(lazy)

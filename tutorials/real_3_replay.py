@@ -53,11 +53,12 @@ sl.plot_cell_assemblies(run, time_range_s=(4480, 4700), ax=bottom)
 
 # %%
 # Replay is the same sequence, many times faster and perhaps backwards. Every burst of an assembly's units is a candidate, and
-# one in twenty is significant by chance. So compare the number of significant events with that. Here the excess is small,
-# and this session alone would not establish replay.
+# one in twenty is significant by chance. So compare the number of significant events with that. Here there is no excess,
+# so this session does not show replay, however convincing its best events look.
 
 replay = rest.compute("cell_assemblies", model=found.get_model(), speeds=(5, 10, 20), reverse=True)
-events = replay.get_events()
+ordered = found.get_assemblies().query("order_p_value < 0.05").index  # without an order, a burst is not replay
+events = replay.get_events().query("assembly in @ordered")
 n_significant = (events["p_value"] < 0.05).sum()
 print(f"{n_significant} of {len(events)} events are significant; chance gives about {0.05 * len(events):.0f}")
 sl.plot_replay(rest)

@@ -21,6 +21,7 @@ from .real_waveforms import real_recording
 def dartsort_locations(recording, peaks, **settings):
     """DARTsort's own chain of denoisers and localizer, fitted and applied to the given peaks."""
     import torch
+    from dartsort.localize.localize_torch import localize_amplitude_vectors
     from dartsort.transform.pipeline import WaveformPipeline
     from dartsort.util.internal_config import ComputationConfig, FeaturizationConfig, WaveformConfig
     from dartsort.util.waveform_util import make_channel_index
@@ -47,10 +48,14 @@ def dartsort_locations(recording, peaks, **settings):
     pipeline.precompute()
     pipeline.fit(scaled, torch.tensor(waveforms), ComputationConfig(), channels=torch.tensor(channels))
     with torch.no_grad():
-        found = pipeline.eval()(torch.tensor(waveforms), channels=torch.tensor(channels))[1][
-            "point_source_localizations"
-        ]
-    return {"x": found[:, 0].numpy(), "y": found[:, 2].numpy()}
+        found = pipeline.eval()(torch.tensor(waveforms), channels=torch.tensor(channels))[1]
+    if features.nn_localization:
+        return dict(zip("xzy", found["point_source_localizations"].numpy().T, strict=False))
+    amplitudes = found[f"{features.output_waveforms_name}_peak_amplitude_vectors"]
+    fitted = localize_amplitude_vectors(
+        amplitudes, geometry, torch.tensor(channels), around, features.localization_radius
+    )
+    return {"x": fitted["x"].numpy(), "y": fitted["z_abs"].numpy()}
 
 
 def dartsort():

@@ -75,13 +75,13 @@ class ComputeStimulusResponses(Extension[None]):
         }
         length_ms = check_number("ms_before + ms_after", ms_before + ms_after, at_least=bin_ms)
         smoothing_ms = check_number("smoothing_ms", smoothing_ms or 0, at_least=0, at_most=length_ms)
-        own_clock = Clock.of(self.sorting_analyzer, clock)
+        own_clock, clock = Clock.chosen(self.sorting_analyzer, clock)
         onsets = read_intervals("onsets_s", onsets_s, own_clock, labels, need_stops=False)
         return params | {
             "smoothing_ms": smoothing_ms,
             "normalization": normalization,
             "onsets_s": onsets,
-            "clock": own_clock.stored(),
+            "clock": clock,
         }
 
     def _compute(self, analyzer: SortingAnalyzer, model: None) -> Json:

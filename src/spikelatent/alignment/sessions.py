@@ -114,8 +114,10 @@ def align_sessions(
         roles[usable] = np.where(test, "test", "training")
         if test.any():
             scores = before_and_after(estimator, *cells, test, expected, seed)
-            _warn_of_lost_types(scores)
+            doubt = _warn_of_lost_types(scores)
             _qualify(scores, estimator)
+            for report in estimator.assumptions_.get("reports", ()):
+                report["doubts"] = report["doubts"] or doubt * (report["correction"] != "reference")
 
     shares = []
     for name, analyzer in zip(names, analyzers.values(), strict=True):
@@ -170,13 +172,15 @@ def _qualify(scores: pd.DataFrame, model: RAVE) -> None:
         scores.loc[scores.index.isin(["type_accuracy", "type_ari"]), "after"] = np.nan
 
 
-def _warn_of_lost_types(scores: pd.DataFrame) -> None:
-    if "type_accuracy" in scores.index:
-        before, after = scores.loc["type_accuracy", ["before", "after"]]
-        if after < before - _MAX_ACCURACY_LOSS:
-            warnings.warn(
-                f"Alignment lowered the accuracy of held-out types from {before:.2f} to {after:.2f}. Lower "
-                "adversary_weight.",
-                AlignmentWarning,
-                stacklevel=3,
-            )
+def _warn_of_lost_types(scores: pd.DataFrame) -> str:
+    """Returns the doubt, for the model to keep."""
+    before, after = scores.reindex(["type_accuracy"]).iloc[0][["before", "after"]]
+    if not after < before - _MAX_ACCURACY_LOSS:
+        return ""
+    loss = f"lowered the accuracy of held-out types from {before:.2f} to {after:.2f}"
+    warnings.warn(
+        f"Alignment {loss}. Check that the responses tell the types apart. After a 'full' correction, lower adversary_weight.",
+        AlignmentWarning,
+        stacklevel=4,
+    )
+    return f"alignment {loss}"

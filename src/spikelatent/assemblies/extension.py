@@ -94,7 +94,7 @@ class ComputeCellAssemblies(Extension[AssemblyDetector]):
         clock: str | Json = "recording",
         **settings: Any,
     ) -> Json:
-        params = self._model_params(model, seed, settings) | {"clock": Clock.of(self.sorting_analyzer, clock).stored()}
+        params = self._model_params(model, seed, settings) | {"clock": Clock.chosen(self.sorting_analyzer, clock)[1]}
         given = getattr(params["model"], "estimator", None)
         check_speeds([1] if speeds is None else speeds, reverse)
         if (speeds is not None or reverse) and given is None:

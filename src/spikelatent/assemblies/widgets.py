@@ -74,7 +74,7 @@ class CellAssembliesWidget(Widget):
             self.ax.scatter(own["time"], own["row"], s=3, color=color, linewidth=0, rasterized=True)
             boxes = list(zip(times["start_s"], times["stop_s"] - times["start_s"], strict=True))
             self.ax.broken_barh(boxes, (block.index[0] - 0.5, len(block)), color=color, alpha=0.15)
-        self.ax.set(xlim=limits, ylim=(len(rows), -1), xlabel="time (s)", ylabel="unit, by assembly and any order")
+        self.ax.set(xlim=limits, ylim=(len(rows), -1), xlabel="time (s)", ylabel="unit, by assembly")
 
 
 class AssemblyAgreementWidget(Widget):

@@ -83,7 +83,7 @@ class ComputeFunctionalConnectivity(Extension[None]):
         clock: str | Json = "recording",
     ) -> Json:
         settings = GraphSettings(bin_ms, measure, lag_bins, smoothing_ms, threshold, threshold_value, n_shuffles)
-        own_clock = Clock.of(self.sorting_analyzer, clock)
+        own_clock, clock = Clock.chosen(self.sorting_analyzer, clock)
         if windows is not None:
             windows = read_intervals("windows", windows, own_clock, labels, need_stops=True)
         elif labels is not None:
@@ -98,7 +98,7 @@ class ComputeFunctionalConnectivity(Extension[None]):
             "step_s": step_s,
             "windows": windows,
             "seed": resolve_seed(seed, "seed"),
-            "clock": own_clock.stored(),
+            "clock": clock,
         }
 
     def _compute(self, analyzer: SortingAnalyzer, model: None) -> Json:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording, BaseSorting, SortingAnalyzer
 
+from . import host
 from .checks import check_choice
 from .notes import stored_notes
 from .types import Json
@@ -43,14 +44,18 @@ class SegmentClock:
     @classmethod
     def measure(cls, source: BaseRecording | BaseSorting, segment: int, n_samples: int) -> Self:
         rate_hz = float(source.sampling_frequency)
-        if not source.has_time_vector(segment) or n_samples < 2:
+        unregistered = None if source.has_time_vector(segment) else host.own_time_vector(source, segment)
+        if (unregistered is None and not source.has_time_vector(segment)) or n_samples < 2:
             return cls.even(float(source.get_start_time(segment)), n_samples, rate_hz)
         samples, times_s = [], []
         for first in range(0, n_samples - 1, _BLOCK):
-            block = source.get_times(
-                segment_index=segment, start_frame=first, end_frame=min(first + _BLOCK + 1, n_samples)
+            stop = min(first + _BLOCK + 1, n_samples)
+            block = np.asarray(
+                source.get_times(segment_index=segment, start_frame=first, end_frame=stop)
+                if unregistered is None
+                else unregistered[first:stop],
+                "float64",
             )
-            block = np.asarray(block, "float64")
             if not np.isfinite(block).all() or np.diff(block).min(initial=0) < -_LEAST_GAP_S:
                 warnings.warn(
                     f"The time vector of segment {segment} holds NaN or runs backwards, so it is ignored: times count "
@@ -131,6 +136,17 @@ class Clock:
         if "clock" in notes:
             return cls.restore(notes["clock"])
         return cls([SegmentClock.even(*pair, rate_hz) for pair in zip(notes["starts_s"], lengths, strict=True)])
+
+    @classmethod
+    def chosen(cls, analyzer: SortingAnalyzer, choice: str | Json) -> tuple[Self, str | Json]:
+        """For a new result, and as it stores it. Another result's clock stands in only for one that has been lost."""
+        own = cls.of(analyzer, "recording" if isinstance(choice, dict) else choice)
+        clock = cls.of(analyzer, choice) if isinstance(choice, dict) and own.is_plain else own
+        return clock, FIRST_SAMPLE if choice == FIRST_SAMPLE else clock.stored()
+
+    @property
+    def is_plain(self) -> bool:
+        return all(own.is_even and own.start_s == 0 for own in self.segments)
 
     @classmethod
     def restore(cls, stored: Json) -> Self:

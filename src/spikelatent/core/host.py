@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import spikeinterface
 import zarr
-from spikeinterface.core import AnalyzerExtension, SortingAnalyzer, node_pipeline
+from spikeinterface.core import AnalyzerExtension, BaseRecording, BaseSorting, SortingAnalyzer, node_pipeline
 from spikeinterface.core.node_pipeline import PipelineNode
 
 from .types import Json
@@ -119,6 +119,18 @@ def drop_recording(analyzer: SortingAnalyzer) -> None:
     with optional("drop the silent traces of an analyzer that has none, so its times count from 0"):
         del analyzer._recording
         analyzer._recording = None
+
+
+def own_time_vector(source: BaseRecording | BaseSorting, segment: int) -> np.ndarray | None:
+    """An NWB sorting counts its samples along timestamps, which it keeps to itself."""
+    return getattr(source.segments[segment], "_time_vector", None) if isinstance(source, BaseSorting) else None
+
+
+def timed_samples(sorting: BaseSorting, segment: int) -> int | None:
+    """How long a sorting's time vector is, if it has one."""
+    if sorting.has_time_vector(segment):
+        return sorting.get_num_samples(segment)
+    return None if (times := own_time_vector(sorting, segment)) is None else len(times)
 
 
 def keep_through_next_pop(analyzer: SortingAnalyzer, name: str) -> None:

@@ -35,14 +35,15 @@ def in_parallel(jobs: Iterable[object], n_jobs: int | None, description: str, to
 
 
 def _results(jobs: Iterable[Any], n_jobs: int | None) -> Iterator[Any]:
-    client, limited = getattr(get_active_backend()[0], "client", None), _limited(jobs)
+    backend, limited = get_active_backend()[0], _limited(jobs)
+    client, return_as = getattr(backend, "client", None), "generator" if backend.supports_return_generator else "list"
     if client is None or effective_n_jobs(n_jobs) == 1 or "distributed" not in sys.modules:
-        yield from Parallel(n_jobs, return_as="generator")(limited)
+        yield from Parallel(n_jobs, return_as=return_as)(limited)
         return
     from .dask_sharing import sharing
 
     with sharing(client, limited) as light:
-        yield from Parallel(n_jobs, return_as="generator")(light)
+        yield from Parallel(n_jobs, return_as=return_as)(light)
 
 
 def _limited(jobs: Iterable[Any]) -> Iterator[Any]:

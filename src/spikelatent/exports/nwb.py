@@ -137,7 +137,14 @@ def _add_to(path: Path, module: "ProcessingModule", overwrite: bool) -> None:
     own, earlier = f"processing/{_MODULE}", f"processing/{_EARLIER}"
     if not h5py.is_hdf5(path):
         raise ValueError(f"{path} exists, and is not an NWB file in HDF5. Choose another name.")
-    with h5py.File(path, "r+") as file:
+    try:
+        opened = h5py.File(path, "r+")
+    except OSError as error:
+        raise OSError(
+            f"{path} cannot be changed ({error}). SpikeInterface keeps a file open for as long as a recording or sorting from "
+            "it exists: delete those, or name a new file."
+        ) from None
+    with opened as file:
         if "nwb_version" not in file.attrs:
             raise ValueError(f"{path} exists, and is not an NWB file. Choose another name.")
         if own in file and not overwrite:

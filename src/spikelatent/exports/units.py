@@ -15,10 +15,10 @@ def unit_table(analyzer: SortingAnalyzer) -> pd.DataFrame:
     check_analyzer(analyzer)
     table = pd.DataFrame(index=pd.Index(analyzer.unit_ids, name="unit_id"))
     if (located := analyzer.get_extension("spike_locations")) is not None and "x_std" in located.get_data().dtype.names:
-        medians = pd.DataFrame(located.get_data()).groupby(analyzer.sorting.to_spike_vector()["unit_index"]).median()
+        medians = pd.DataFrame(located.get_data()[:]).groupby(analyzer.sorting.to_spike_vector()["unit_index"]).median()
         table[["x_um", "y_um", "z_um"]] = medians.reindex(range(len(table)))[list("xyz")].to_numpy("float64")
     elif (located := analyzer.get_extension("unit_locations")) is not None and located.params["method"] == "vae":
-        table[["x_um", "y_um", "z_um"]] = located.get_data()
+        table[["x_um", "y_um", "z_um"]] = located.get_data()[:]
     if (graph := analyzer.get_extension("connectivity_embeddings")) is not None and len(table):
         table["module"] = pd.DataFrame(graph.get_modules()).mode().iloc[0].to_numpy("int64")
         table["n_changes"] = [sum(unit in moved for moved in graph.get_changes()["unit_ids"]) for unit in table.index]

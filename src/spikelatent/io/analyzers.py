@@ -58,9 +58,14 @@ def analyzer_from_sorting(
         _check_channel_names(sorting, probe)
     segments, spikes = range(sorting.get_num_segments()), NumpySorting.from_sorting(sorting, with_metadata=True)
     notes: Json = {"starts_s": [sorting.get_start_time(index) for index in segments]}
-    if any(map(sorting.has_time_vector, segments)):
-        lengths = enumerate(_segment_lengths(spikes, durations))
-        notes["clock"] = Clock([SegmentClock.measure(sorting, *pair) for pair in lengths]).stored()
+    if any(limits := [host.timed_samples(sorting, index) for index in segments]):
+        # A duration on a clock with gaps is longer than the samples last.
+        lengths = [
+            min(length, limit or length)
+            for length, limit in zip(_segment_lengths(spikes, durations), limits, strict=True)
+        ]
+        notes["clock"] = Clock([SegmentClock.measure(sorting, *pair) for pair in enumerate(lengths)]).stored()
+        durations = [length / sorting.sampling_frequency for length in lengths]
     return build_analyzer(spikes, probe, durations, main_channel_indices, notes=notes, format=format, folder=folder)
 
 

@@ -39,10 +39,7 @@ def read_intervals(
     A list of arrays, tables or Neo objects has an entry for each segment.
     """
     n_segments = len(clock.segments)
-    if isinstance(given, str | os.PathLike):
-        given = _read_file(given)
-    elif hasattr(given, "to_dataframe"):  # an NWB table, such as the trials
-        given = given.to_dataframe()
+    given = list(map(_opened, given)) if isinstance(given, list | tuple) else _opened(given)
     if isinstance(given, BaseEvent):
         parts = [_from_event(given, segment) for segment in range(given.get_num_segments())]
     elif isinstance(given, list | tuple) and _is_by_segment(given, need_stops):
@@ -82,6 +79,12 @@ def read_intervals(
         **dict(zip(times, edges.T.tolist(), strict=True)),
         "label": check_labels("labels", labels, len(table)).tolist(),
     }
+
+
+def _opened(given: Any) -> Any:
+    if isinstance(given, str | os.PathLike):
+        return _read_file(given)
+    return given.to_dataframe() if hasattr(given, "to_dataframe") else given  # an NWB table, such as the trials
 
 
 def _read_file(path: PathLike) -> pd.DataFrame:
@@ -144,7 +147,9 @@ def _from_event(event: BaseEvent, segment: int) -> pd.DataFrame:
 
 def _table(name: str, given: Any, need_stops: bool) -> pd.DataFrame:
     if _is_neo(given):
-        table = pd.DataFrame({"start_s": seconds(given.times), "label": given.labels if len(given.labels) else ""})
+        table = pd.DataFrame(
+            {"start_s": seconds(given.times), "label": given.labels.astype(str) if len(given.labels) else ""}
+        )
         return (
             table.assign(stop_s=table["start_s"] + seconds(given.durations)) if hasattr(given, "durations") else table
         )

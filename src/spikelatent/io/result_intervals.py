@@ -28,7 +28,7 @@ def result_intervals(analyzer: SortingAnalyzer) -> dict[str, pd.DataFrame]:
 def results_clock(analyzer: SortingAnalyzer) -> Clock:
     """The analyzer's clock; or, where that has been lost with the recording, the one that a result remembers."""
     clock = Clock.of(analyzer)
-    if all(own.is_even and own.start_s == 0 for own in clock.segments):
+    if clock.is_plain:
         for source, _ in _SOURCES.values():
             if (extension := analyzer.get_extension(source)) is not None and isinstance(extension.which_clock, dict):
                 return Clock.of(analyzer, extension.which_clock)

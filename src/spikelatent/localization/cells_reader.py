@@ -16,7 +16,7 @@ _LAG_MS, _STRIDE, _MOST_ROWS = 0.1, 4, 64
 class CellReader(SmoothedReader):
     """Reads each waveform at eight times from the peak, smoothed more where it is slower."""
 
-    source = SourceModel(28.0, (0.0, 0.0, 25.0), (22.0, 22.0, 15.0), mismatch_um=4.0)
+    source = SourceModel(28.0, (0.0, 0.0, 25.0), (22.0, 22.0, 15.0), mismatch_um=5.0)
 
     @staticmethod
     def _filters(step_ms: float) -> tuple[np.ndarray, int, int]:

@@ -16,6 +16,7 @@ from ..connectivity.widgets import (
     plot_functional_connectivity,
     plot_module_changes,
 )
+from ..core.estimator import Estimator
 from ..core.extension import Extension
 from ..core.model_files import PathLike
 from ..core.spikes import check_analyzer
@@ -34,13 +35,18 @@ def _by_unit(analyzer: SortingAnalyzer, values: ArrayLike | Mapping[str, np.ndar
 
 def _spike_locations(analyzer: SortingAnalyzer, extension: AnalyzerExtension) -> dict[str, pd.DataFrame]:
     units = analyzer.unit_ids[analyzer.sorting.to_spike_vector()["unit_index"]]
-    return {"median_spike_locations": pd.DataFrame(extension.get_data()).groupby(units).median().rename_axis("unit_id")}
+    return {
+        "median_spike_locations": pd.DataFrame(extension.get_data()[:]).groupby(units).median().rename_axis("unit_id")
+    }
 
 
 def _aligned(analyzer: SortingAnalyzer, extension: AnalyzerExtension) -> dict[str, pd.DataFrame]:
     table = _by_unit(analyzer, extension.get_embeddings()).add_prefix("z")
     if extension.details["classes"]:
         table.insert(0, "label", extension.get_labels())
+        table = table.assign(
+            confident_label=extension.get_labels(abstain=True), probability=extension.get_probabilities().max(axis=1)
+        )
     return {"aligned_units": table}
 
 
@@ -51,7 +57,7 @@ _CONTENTS: dict[str, tuple[str, dict[str, Callable[..., Widget]], _Tables]] = {
     "unit_locations": (
         "Unit locations",
         {},
-        lambda a, e: {"unit_locations": _by_unit(a, dict(zip("xyz", e.get_data().T, strict=False)))},
+        lambda a, e: {"unit_locations": _by_unit(a, dict(zip("xyz", e.get_data()[:].T, strict=False)))},
     ),
     "well_metrics": (
         "Well metrics",
@@ -108,7 +114,7 @@ _CAPTIONS = {
         "First, each unit's module in each window, with a line at each significant change. Then the units in a few windows, "
         "where those that fire together lie close; and how much each earlier window counted."
     ),
-    "cell_assemblies": "Each assembly's spikes have one colour, and its events are shaded. Below is the evidence for each.",
+    "cell_assemblies": "Each assembly has one colour, and its events are shaded. Next is how well each matches.",
     "stimulus_responses": "Each row is a unit's mean response.",
     "aligned_responses": "The units' responses before and after the correction.",
 }
@@ -140,13 +146,23 @@ def add_findings_and_pictures(page: Page, analyzers: list[SortingAnalyzer]) -> N
     trained = {
         name: model
         for name, _, extension in _results(analyzers)
-        if isinstance(extension, Extension) and extension.estimator_class and (model := extension.get_model()).history_
+        if isinstance(extension, Extension)
+        and extension.estimator_class
+        and any((model := extension.get_model()).history_.values())
     }
     if trained:
-        page.section("Training")
-        page.text(f"The loss of each model, in this order: {', '.join(trained)}. It should have levelled off.")
+        page.section("How the models were fitted")
     for name, model in trained.items():
+        page.text(f"{_CONTENTS[name][0]}: {_describe_history(model)}")
         page.figure(f"{name}_training", plot_training_history, model)
+
+
+def _describe_history(model: Estimator) -> str:
+    if "memory" in model.weights_:
+        return "the loss on held-out windows for each speed of fading that was tried. The lowest was taken."
+    if "evidence" in model.history_:
+        return "the evidence for each assembly in turn. No network was trained."
+    return "the network's loss in each pass over its training data. It should have levelled off."
 
 
 def add_tables(page: Page, analyzers: list[SortingAnalyzer]) -> None:

@@ -38,7 +38,7 @@ def _left_out(analyzer: SortingAnalyzer, extension: AnalyzerExtension) -> str:
 
 
 def _spike_locations(analyzer: SortingAnalyzer, extension: AnalyzerExtension) -> list[str]:
-    found = extension.get_data()
+    found = extension.get_data()[:]
     located = f"{counted(len(found), 'spike')} of {counted(analyzer.get_num_units(), 'unit')} were located"
     if "x_std" not in found.dtype.names or not len(found):
         return [f"{located} by {extension.params['method']}."]
@@ -75,7 +75,8 @@ def _connectivity(analyzer: SortingAnalyzer, extension: AnalyzerExtension) -> li
     windows = extension.get_windows()
     return [
         f"The connectivity of {counted(analyzer.get_num_units(), 'unit')} was measured in {counted(len(windows), 'window')}. "
-        f"A pair's mean weight ranges from {windows['mean_weight'].min():.2g} to {windows['mean_weight'].max():.2g} between them."
+        f"Across windows, the pairs' mean ranges "
+        f"from {windows['mean_weight'].min():.2g} to {windows['mean_weight'].max():.2g}."
     ]
 
 
@@ -112,7 +113,9 @@ def _assemblies(analyzer: SortingAnalyzer, extension: AnalyzerExtension) -> list
     ]
     for number, row in table.head(_MOST_SENTENCES).iterrows():
         start = f"Assembly {number} has {counted(sizes.get(number, 0), 'unit')} and {counted(row['n_events'], 'event')}"
-        if not is_own:
+        if not is_own and not row["order_p_value"] <= alpha:
+            sentences.append(f"{start}. It has no order, so its events are bursts of its units, and not replay.")
+        elif not is_own:
             sentences.append(
                 f"{start}, of which {row['n_significant_events']} are significant; "
                 f"chance gives about {alpha * row['n_events']:.1f}."

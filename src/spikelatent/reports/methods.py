@@ -1,12 +1,16 @@
 """A methods paragraph, to paste into a paper."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from importlib.metadata import version
 
 from spikeinterface.core import AnalyzerExtension, SortingAnalyzer
 
+from ..core.estimator import given_or_new
 from ..core.extension import Extension
 from ..core.types import Json
+from ..localization.estimator import VAELocalizer
+from ..localization.pretrained import SHIPPED, PretrainedDesign
 
 _REFERENCES = {
     "Buccino et al. 2020": "SpikeInterface, a unified framework for spike sorting. eLife.",
@@ -42,39 +46,71 @@ def _settings(extension: AnalyzerExtension) -> str:
         defaults = type(model)().get_params()
         settings = {name: value for name, value in model.get_params().items() if value != defaults[name]} | settings
         settings["seed"] = model.random_state
+        if settings.get("window_s") == "auto":  # each assembly has its own bins
+            settings |= {"bin_ms": None, "window_bins": None}
     return listed(settings)
 
 
-def _located(what: str) -> Callable[[AnalyzerExtension], str]:
-    ways = {
-        "vae": "amortized variational inference, after Hurwitz et al. 2019",
-        "hmc": "Hamiltonian Monte Carlo, after Hurwitz et al. 2019",
-    }
-    return lambda extension: (
-        f"{what} were located by {ways.get(extension.params['method'], 'a method of SpikeInterface')}"
+def _located(what: str, extension: AnalyzerExtension) -> str:
+    settings = extension.params.get("method_kwargs") or extension.params
+    if extension.params["method"] != "vae":
+        is_ours = extension.params["method"] == "hmc"
+        return f"{what} were located by {'Hamiltonian Monte Carlo, after Hurwitz et al. 2019' if is_ours else 'SpikeInterface'}"
+    own = {name: value for name, value in settings.items() if name in VAELocalizer().get_params()}
+    try:
+        design = given_or_new(VAELocalizer, settings.get("model"), 0, own).design()
+        encoder = (
+            f", with the pretrained encoder {SHIPPED}"
+            if isinstance(design, PretrainedDesign)
+            else ", trained on a recording"
+        )
+    except OSError:  # a result of format 1 or 2 only names its model's file
+        encoder = ""
+    return f"{what} were located by amortized variational inference (Hurwitz et al. 2019){encoder}"
+
+
+def _embedded_wells(extension: AnalyzerExtension) -> str:
+    what = "statistics of their spike times" if extension.get_model().encoder == "sets" else "their rasters"
+    return f"Wells were embedded by a neural network on {what}, after Dey et al."
+
+
+def _embedded_units(extension: AnalyzerExtension) -> str:
+    how = (
+        "along the leading axes of the graphs, averaged over time with fading weights, in place of the network of"
+        if "memory" in extension.get_model().weights_
+        else "by a recurrent graph network, after"
     )
+    return f"Units were embedded in each window {how} Khajehnejad et al.; changes were tested against shuffled windows"
+
+
+def _assemblies(extension: AnalyzerExtension) -> str:
+    model = extension.get_model()
+    if extension.params["model"] is not None:
+        return "Cell assemblies from other data were matched, and each event was tested against 199 shuffles"
+    has_networks = "evidence" not in model.history_
+    how = "with graph networks, after" if has_networks else "by template matching, in place of the networks of"
+    tested = f", and tested against {model.n_surrogates} surrogates" * bool(model.n_surrogates)
+    return f"Cell assemblies were detected {how} Koshkin and Fukai 2023{tested}"
+
+
+def _aligned(extension: AnalyzerExtension) -> str:
+    chosen = set(extension.get_model().corrections_.get("correction", ["full"]))
+    if "full" in chosen:
+        return "Sessions were aligned by an adversarial network, after Gonschorek et al. 2021"
+    done = "scaled and shifted" if "scale" in chosen else "shifted" if "offset" in chosen else "left as they were"
+    return f"Sessions were matched to a reference and {done}, in place of the network of Gonschorek et al. 2021"
 
 
 _SENTENCES: dict[str, Callable[[AnalyzerExtension], str]] = {
-    "spike_locations": _located("Spikes"),
-    "unit_locations": _located("The units' templates"),
+    "spike_locations": partial(_located, "Spikes"),
+    "unit_locations": partial(_located, "The units' templates"),
     "well_metrics": lambda _: "Firing, bursts and synchrony were measured in each well",
-    "well_embeddings": lambda _: "Wells were embedded by spikelatent's RollAE, which builds on Dey et al.",
-    "functional_connectivity": lambda each: (
-        f"The connectivity of each pair of units was measured in {len(each.get_windows())} windows"
-    ),
-    "connectivity_embeddings": lambda _: (
-        "Units were embedded in each window by spikelatent's TAVRNN, which builds on Khajehnejad et al., and changes were "
-        "tested against shuffled orders of the windows"
-    ),
-    "cell_assemblies": lambda each: (
-        "Cell assemblies were detected by spikelatent's AssemblyDetector, which builds on Koshkin and Fukai 2023"
-        + f", and tested against {each.get_model().n_surrogates} surrogates" * bool(each.get_model().n_surrogates)
-    ),
+    "well_embeddings": _embedded_wells,
+    "functional_connectivity": lambda each: f"Each pair of units was compared in {len(each.get_windows())} windows",
+    "connectivity_embeddings": _embedded_units,
+    "cell_assemblies": _assemblies,
     "stimulus_responses": lambda each: f"Firing rates were averaged over {each.get_trials()['used'].sum()} trials",
-    "aligned_responses": lambda _: (
-        "Sessions were aligned by spikelatent's RAVE, which builds on Gonschorek et al. 2021"
-    ),
+    "aligned_responses": _aligned,
 }
 
 

@@ -60,13 +60,14 @@ def write_screen(result: ScreenResult, folder: Path, overwrite: bool) -> Path:
 def _methods(result: ScreenResult) -> list[str]:
     names = ("group_by", "control", "min_active_electrodes", "alpha", "correction", "bin_ms", *vars(Thresholds()))
     model = result.settings["model"]
+    fallback = " (by replicate, or by t tests where those were too few)" * (result.settings.get("replicate") != "well")
     sentences = [
         f"Of {len(result.wells)} recorded wells, {len(result.left_out)} were left out by quality control.",
         f"Each well was described by {len(result.settings['metrics'])} metrics of its spikes, and embedded by "
-        f"spikelatent's RollAE{f' (model {model})' * isinstance(model, str)}, which builds on Dey et al.",
+        f"a neural network{f' (model {model})' * isinstance(model, str)}, after Dey et al.",
         *[
             "Wells were normalized to their recording's controls, and each group was compared with wells drawn at random from "
-            "the same plates or, where replicates were too few for that, by t tests. Effects are ratios of means with Welch's "
+            f"the same plates{fallback}. Effects are ratios of means with Welch's "
             "95% interval."
         ]
         * bool(len(result.hits)),

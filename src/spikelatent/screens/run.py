@@ -255,7 +255,7 @@ def analyze(
         percent=percent,
         findings=findings,
         model=model,
-        settings=settings,
+        settings=settings | {"replicate": design and design.replicate_name},
         rasters=rasters,
     )
 

@@ -19,7 +19,7 @@ def localization():
             "published, untrained": sl.VAELocalizer.published(max_epochs=0, random_state=0)
             .fit(*spikes)
             .transform(*spikes),
-            "default": sl.VAELocalizer(random_state=0).fit(*spikes).transform(*spikes),
+            "measured": sl.VAELocalizer(source_model="measured", random_state=0).fit(*spikes).transform(*spikes),
         }
         means = {name: errors(locations, true_um).mean() for name, locations in found.items()}
         show(
