@@ -52,7 +52,7 @@ def _parents(old: BaseSorting, new: BaseSorting) -> list[list[int]]:
 
 
 def _spike_keys(sorting: BaseSorting) -> list[np.ndarray]:
-    spikes = sorting.to_spike_vector()
+    spikes = np.asarray(sorting.to_spike_vector())
     keys = (spikes["segment_index"].astype("int64") << 48) + spikes["sample_index"]
     counts = np.bincount(spikes["unit_index"], minlength=sorting.get_num_units())
     return np.split(keys[np.argsort(spikes["unit_index"], kind="stable")], np.cumsum(counts))[:-1]

@@ -15,7 +15,11 @@ def unit_table(analyzer: SortingAnalyzer) -> pd.DataFrame:
     check_analyzer(analyzer)
     table = pd.DataFrame(index=pd.Index(analyzer.unit_ids, name="unit_id"))
     if (located := analyzer.get_extension("spike_locations")) is not None and "x_std" in located.get_data().dtype.names:
-        medians = pd.DataFrame(located.get_data()[:]).groupby(analyzer.sorting.to_spike_vector()["unit_index"]).median()
+        medians = (
+            pd.DataFrame(located.get_data()[:])
+            .groupby(np.asarray(analyzer.sorting.to_spike_vector()["unit_index"]))
+            .median()
+        )
         table[["x_um", "y_um", "z_um"]] = medians.reindex(range(len(table)))[list("xyz")].to_numpy("float64")
     elif (located := analyzer.get_extension("unit_locations")) is not None and located.params["method"] == "vae":
         table[["x_um", "y_um", "z_um"]] = located.get_data()[:]

@@ -38,7 +38,7 @@ class LocalizedSpikesWidget(Widget):
     ) -> None:
         if locations is None:
             locations = require_extension(source, "spike_locations").get_data()[:]
-            labels = source.sorting.to_spike_vector()["unit_index"]
+            labels = np.asarray(source.sorting.to_spike_vector()["unit_index"])
         if labels is not None and len(labels) != len(locations):
             raise ValueError(f"labels needs an entry for each of the {len(locations)} locations, got {len(labels)}.")
         shown = slice(None, None, max(-(-len(locations) // max_spikes), 1))

@@ -34,7 +34,7 @@ def _by_unit(analyzer: SortingAnalyzer, values: ArrayLike | Mapping[str, np.ndar
 
 
 def _spike_locations(analyzer: SortingAnalyzer, extension: AnalyzerExtension) -> dict[str, pd.DataFrame]:
-    units = analyzer.unit_ids[analyzer.sorting.to_spike_vector()["unit_index"]]
+    units = analyzer.unit_ids[np.asarray(analyzer.sorting.to_spike_vector()["unit_index"])]
     return {
         "median_spike_locations": pd.DataFrame(extension.get_data()[:]).groupby(units).median().rename_axis("unit_id")
     }

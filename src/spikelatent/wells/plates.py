@@ -167,7 +167,7 @@ def well_table(plates: SortingAnalyzer | Mapping[Name, PlateSource]) -> pd.DataF
         return stack_plates(list(plates), [well_table(open_plate(plate)) for plate in plates.values()])
     names, wells = channel_wells(plates)
     unit_wells = wells[main_channels(plates)]
-    n_spikes = np.bincount(unit_wells[plates.sorting.to_spike_vector()["unit_index"]], minlength=len(names))
+    n_spikes = np.bincount(unit_wells[np.asarray(plates.sorting.to_spike_vector()["unit_index"])], minlength=len(names))
     table = pd.DataFrame({"n_spikes": n_spikes, "empty": n_spikes == 0}, pd.Index(names, name="well"))
     first_channels = np.unique(wells, return_index=True)[1]
     for name, values in plates.rec_attributes["properties"].items():
