@@ -79,12 +79,14 @@ class TrainingHistoryWidget(Widget):
     def __init__(self, model: Estimator, **backend_kwargs: Any) -> None:
         if not getattr(model, "history_", None):
             raise ValueError("model has no training history. Pass an estimator that was fitted for at least one epoch.")
-        super().__init__({"history": model.history_}, **backend_kwargs)
+        # The defaults that train no network keep what they chose among.
+        step = "speed of fading" if "memory" in model.weights_ else "assembly" if "evidence" in model.history_ else "epoch"
+        super().__init__({"history": model.history_, "step": step}, **backend_kwargs)
 
-    def draw(self, history: History) -> None:
+    def draw(self, history: History, step: str) -> None:
         for name, values in history.items():
             self.ax.plot(np.arange(1, len(values) + 1), values, label=name.replace("_", " "))
-        self.ax.set(xlabel="epoch", ylabel="loss")
+        self.ax.set(xlabel=step, ylabel="evidence" if step == "assembly" else "loss")
         self.ax.legend(frameon=False)
 
 
