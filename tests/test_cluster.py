@@ -2,6 +2,7 @@
 
 import functools
 import os
+import pickle
 from pathlib import Path
 
 import joblib
@@ -78,3 +79,20 @@ def test_recordings_and_stretches(client, tmp_path):
     for seed, pair in recordings.items():
         assert_same(found[seed], model.transform(*pair))
     assert np.size(found["none"]) == 0
+
+
+def test_a_model_travels_once_and_not_with_each_job(client):
+    from spikelatent.core.dask_sharing import sharing
+
+    model = sl.load_model("pretrained")
+    with sharing(client, [joblib.delayed(getattr)(model, name) for name in ("n_components", "encoder")]) as jobs:
+        jobs = list(jobs)
+        assert len(pickle.dumps(jobs)) < 1000
+        client.restart_workers(list(client.nthreads())[:1])
+        found = client.gather(
+            [
+                client.submit(job[0], *job[1], workers=worker)
+                for job, worker in zip(jobs, client.nthreads(), strict=True)
+            ]
+        )
+    assert found == [model.n_components, model.encoder]

@@ -7,6 +7,7 @@ import pytest
 import torch
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import spikelatent as sl
 
@@ -112,3 +113,18 @@ def test_unfitted_and_bad_settings(case, tmp_path):
     with pytest.raises(TypeError, match="max_epochs must be a whole number"):
         fit(max_epochs=2.5)
     assert type(estimator).published().get_params() != type(estimator)().get_params()
+
+
+def test_a_fit_runs_on_one_thread_and_restores_the_callers(case, monkeypatch):
+    (estimator, fit, _), seen = case, set()
+    keep = type(estimator)._keep
+
+    def watched(self, fitted):
+        seen.update(pool["num_threads"] for pool in threadpool_info())
+        return keep(self, fitted)
+
+    monkeypatch.setattr(type(estimator), "_keep", watched)
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info()
+        fit()
+        assert seen == {1} and threadpool_info()[: len(before)] == before

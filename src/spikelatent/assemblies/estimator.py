@@ -207,7 +207,6 @@ class AssemblyDetector(UnitEstimator):
             warnings.warn(f"No assembly was found in only {n_windows} windows. Try a shorter window.", stacklevel=2)
         return self._keep(Fit(weights, {"n_units": raster.n_units, "unit_ids": unit_ids, "bin_ms": bin_ms}, history))
 
-    @one_thread
     def predict(self, counts: Counts) -> pd.DataFrame:
         """Events in any stretch of the same units.
 
@@ -219,7 +218,6 @@ class AssemblyDetector(UnitEstimator):
         """
         return self.detect(counts).events
 
-    @one_thread
     def transform(self, counts: Counts) -> np.ndarray:
         """(bins, assemblies) strength: the log likelihood ratio of an event centred on each bin. Segments are joined."""
         return np.concatenate(self.detect(counts).strength)
@@ -377,11 +375,8 @@ class AssemblyDetector(UnitEstimator):
         super().check_parameters()
         check_number("n_assemblies", check_count("n_assemblies", self.n_assemblies), at_most=100)
         if self.window_bins != "auto":
-            check_number(
-                "window_bins",
-                check_count("window_bins", self.window_bins, at_least=MIN_WINDOW_BINS),
-                at_most=MAX_WINDOW_BINS,
-            )
+            check_count("window_bins", self.window_bins, at_least=MIN_WINDOW_BINS)
+            check_number("window_bins", self.window_bins, at_most=MAX_WINDOW_BINS)
         elif self._n_networks:
             raise ValueError(
                 'The graph networks need one window. Give its length in place of "auto", or leave them out.'

@@ -80,7 +80,9 @@ class TrainingHistoryWidget(Widget):
         if not getattr(model, "history_", None):
             raise ValueError("model has no training history. Pass an estimator that was fitted for at least one epoch.")
         # The defaults that train no network keep what they chose among.
-        step = "speed of fading" if "memory" in model.weights_ else "assembly" if "evidence" in model.history_ else "epoch"
+        step = (
+            "speed of fading" if "memory" in model.weights_ else "assembly" if "evidence" in model.history_ else "epoch"
+        )
         super().__init__({"history": model.history_, "step": step}, **backend_kwargs)
 
     def draw(self, history: History, step: str) -> None:
