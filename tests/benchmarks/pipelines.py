@@ -55,7 +55,11 @@ def dartsort_locations(recording, peaks, **settings):
     fitted = localize_amplitude_vectors(
         amplitudes, geometry, torch.tensor(channels), around, features.localization_radius
     )
-    return {"x": fitted["x"].numpy(), "y": fitted["z_abs"].numpy()}
+    # A few of these fits run away, and would spoil the mean.
+    plane = np.column_stack([fitted["x"], fitted["z_abs"]]).clip(
+        geometry.numpy().min(axis=0) - 40, geometry.numpy().max(axis=0) + 40
+    )
+    return dict(zip("xy", plane.T, strict=True))
 
 
 def dartsort():
@@ -66,6 +70,7 @@ def dartsort():
         case = ground_truth(data_path(f"templates/{probe}.npz"), noise_uv, 0, duration_s=8.0)
         data, true_um = (case.recording, case.peaks), case.soma_um[case.unit_of_peak]
         row = {"probe": probe, "noise (µV)": noise_uv}
+        localize_peaks(case.recording, case.peaks[:600], "vae")  # compiles
         for label, (found, seconds) in {
             "ours": timed(localize_peaks, *data, "vae"),
             "DARTsort, network": timed(dartsort_locations, *data, **pretrained),

@@ -72,6 +72,8 @@ def read_multiwell(
         [table.keys.index(key) for key in noted],
     )
     spikes = spikes.rename(columns=dict(enumerate(table.keys)))
+    if spikes.empty:
+        raise ValueError(f"{path} holds no spikes, so its wells are unknown. Export the plate again.")
     if dose_label is not None:
         if dose_label not in (labels := set(spikes.get("dose_label", ()))):
             raise ValueError(f"dose_label is {dose_label!r}, and {path} has {sorted(labels)}.")

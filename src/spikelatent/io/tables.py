@@ -62,7 +62,16 @@ def read_utf8(path: PathLike, encoding: str | None = None) -> bytes:
             content = gzip.decompress(content)
         if content.startswith(b"PK\x03\x04"):
             content, encoding = _first_table(content), "utf-8"
-    except (EOFError, OSError, KeyError, RuntimeError, SyntaxError, zlib.error, zipfile.BadZipFile) as error:
+    except (
+        EOFError,
+        OSError,
+        KeyError,
+        RuntimeError,
+        SyntaxError,
+        ValueError,
+        zlib.error,
+        zipfile.BadZipFile,
+    ) as error:
         raise ValueError(f"{path} is a truncated or damaged archive ({error}). Copy or export it again.") from None
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:2]:
