@@ -167,17 +167,20 @@ def speed():
     rows = []
     for shape, duration_s in [((10, 10), 60), ((2, 192), 20), ((16, 24), 20), ((32, 32), 8)]:
         recording, peaks = noise_case(*shape, duration_s, 20_000 / duration_s, 15, in_memory=True)
-        ours, theirs = (
-            1e6 * min(timed(localize_peaks, recording, peaks, method)[1] for _ in range(4)) / len(peaks)
-            for method in ("vae", "center_of_mass")
-        )
+        model = sl.VAELocalizer(random_state=0).fit(recording, peaks)
+        calls = {
+            "with tuning": ("vae", {}),
+            "fitted": ("vae", {"model": model}),
+            "centre of mass": ("center_of_mass", {}),
+        }
+        runs = [
+            {name: timed(localize_peaks, recording, peaks, *call)[1] for name, call in calls.items()} for _ in range(5)
+        ]
+        row = {f"{name} (µs)": 1e6 * min(run[name] for run in runs) / len(peaks) for name in calls}
         rows.append(
-            {
-                "contacts": f"{shape[0]} by {shape[1]}",
-                "ours (µs)": ours,
-                "centre of mass (µs)": theirs,
-                "ratio": ours / theirs,
-            }
+            {"contacts": f"{shape[0]} by {shape[1]}"}
+            | row
+            | {"ratio, fitted": row["fitted (µs)"] / row["centre of mass (µs)"]}
         )
     show(rows)
 

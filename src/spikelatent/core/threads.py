@@ -45,8 +45,7 @@ def apply_limit() -> None:
     with _state.lock:
         if not _state.n_threads_inside[0]:
             return
-        for name, (get_count, _) in pools.items():
-            _state.originals.setdefault(name, get_count())
+        _state.originals.update({name: pool[0]() for name, pool in pools.items() if name not in _state.originals})
         for name, (_, set_count) in pools.items():
             set_count(min([_state.originals[name], *_state.limits[-1:]]))
 

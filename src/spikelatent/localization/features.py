@@ -115,7 +115,11 @@ class SpikeReader(ABC):
     def filtered(self, traces: np.ndarray, samples: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """Apply the filters around each sample, on its row of `channels`."""
         starts = samples.astype("int64") - self.n_before
-        return _filter(_supported(traces), starts, channels, self.filters, self.levels.baselines, self.levels.scales)
+        (n_spikes, n_slots), (n_features, n_lags), levels = channels.shape, self.filters.shape, self.levels
+        # Allocating inside the loops would double the time that they take to compile.
+        work, result = np.zeros((n_lags + 2, n_slots), "float32"), np.zeros((n_spikes, n_features, n_slots), "float32")
+        _filter(_supported(traces), starts, channels, self.filters, levels.baselines, levels.scales, work, result)
+        return result
 
 
 def _supported(traces: np.ndarray) -> np.ndarray:
@@ -144,21 +148,31 @@ def _filter(
     filters: np.ndarray,
     baselines: np.ndarray,
     scales: np.ndarray,
-) -> np.ndarray:
-    n_spikes, n_slots = channels.shape
-    result = np.zeros((n_spikes, len(filters), n_slots), np.float32)
-    row = np.zeros(n_slots, np.float32)
-    for spike in range(n_spikes):
-        for lag in range(max(-starts[spike], 0), min(filters.shape[1], len(traces) - starts[spike])):
+    work: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """Into `result`. `work` has a row for each lag and two more: the slots' baselines and scales."""
+    n_slots, n_lags = channels.shape[1], filters.shape[1]
+    own_baselines, own_scales = work[n_lags], work[n_lags + 1]
+    for spike in range(len(starts)):
+        own, first, last = channels[spike], max(-starts[spike], 0), min(n_lags, len(traces) - starts[spike])
+        for slot in range(n_slots):
+            own_baselines[slot], own_scales[slot] = baselines[own[slot]], scales[own[slot]] * (own[slot] >= 0)
+        # Loads alone, so that the processor can wait for many at once.
+        for lag in range(first, last):
+            source, row = traces[starts[spike] + lag], work[lag]
             for slot in range(n_slots):
-                channel = channels[spike, slot]
-                row[slot] = _value(traces, starts[spike] + lag, channel, baselines, scales) if channel >= 0 else 0
+                row[slot] = source[np.uint64(max(own[slot], 0))]
+        for lag in range(first, last):
+            row = work[lag]
+            for slot in range(n_slots):
+                value = (row[slot] - own_baselines[slot]) * own_scales[slot]
+                row[slot] = value if abs(value) < np.float32(_MAX_VALUE) else np.float32(0)
             for feature in range(len(filters)):
-                weight = filters[feature, lag]
+                weight, sums = filters[feature, lag], result[spike, feature]
                 if weight != 0:
                     for slot in range(n_slots):
-                        result[spike, feature, slot] += weight * row[slot]
-    return result
+                        sums[slot] += weight * row[slot]
 
 
 @compiled()
@@ -176,7 +190,7 @@ def _centre(
     factor: float,
     margin: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    samples, rows = samples.copy(), rows.copy()
+    """Changes `samples` and `rows` in place."""
     for spike in range(len(samples)):
         reported_sample, reported = samples[spike], rows[spike]
         if live[reported]:

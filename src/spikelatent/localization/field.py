@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from ..core.compiled import compiled
 from ..probes.neighbourhoods import Neighbourhoods
 
 # Rings of (radius, places), closest together where the field changes fastest.
@@ -46,17 +45,9 @@ class Interpolation:
 
     def inputs(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """For each spike, the shape of its field at the nodes, and last the logarithm of its size."""
-        return _inputs(np.ascontiguousarray(values, "float32"), self.pattern_of_row[rows], self.weights)
-
-
-@compiled(fastmath=True)
-def _inputs(values: np.ndarray, patterns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    (n_spikes, n_features, _), n_nodes = values.shape, weights.shape[2]
-    inputs = np.empty((n_spikes, n_features * n_nodes + 1), np.float32)
-    for spike in range(n_spikes):
-        field = np.dot(values[spike], weights[patterns[spike]]).ravel()
-        size = np.float32(np.sqrt(np.dot(field, field) / len(field) + 0.25))
-        for index in range(len(field)):
-            inputs[spike, index] = field[index] / size
-        inputs[spike, -1] = 1.5 * np.log(size) - 0.5
-    return inputs
+        field = (values @ self.weights[self.pattern_of_row[rows]]).reshape(len(values), -1)
+        size = np.sqrt(np.einsum("ni,ni->n", field, field) / field.shape[1] + 0.25)[:, None]
+        inputs = np.empty((len(field), field.shape[1] + 1), "float32")
+        np.multiply(field, 1 / size, out=inputs[:, :-1])
+        inputs[:, -1:] = 1.5 * np.log(size) - 0.5
+        return inputs

@@ -78,7 +78,10 @@ def choose_slots(contacts: Contacts, radius_um: float) -> Slots:
     if crowded_um <= radius_um:
         radius_um = max(crowded_um - 0.1, SAME_PLACE_UM)
         neighbours, offsets, _ = _nearest(contacts, radius_um)
-    remaining = np.unique(offsets[neighbours >= 0].astype("float64").round(2), axis=0)
+    # As complex numbers, since finding unique rows is ten times slower.
+    remaining = (
+        np.unique(offsets[neighbours >= 0].astype("float64").round(2).view("complex128")).view("float64").reshape(-1, 2)
+    )
     slots: list[np.ndarray] = []
     while len(remaining) and len(slots) <= _MAX_SLOTS:
         same = np.linalg.norm(remaining - remaining[0], axis=1) < SAME_PLACE_UM
