@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import spikeinterface.full as si
+from spikeinterface.core.analyzer_extension_core import ComputeTemplates
 from spikeinterface.sortingcomponents.peak_localization import localize_peaks
 
 import spikelatent as sl
@@ -156,7 +157,7 @@ def hour():
         analyzer = si.create_sorting_analyzer(
             sorting, recording, sparse=False, return_in_uV=False, main_channel_indices=channels
         )
-        templates = si.core.analyzer_extension_core.ComputeTemplates(analyzer)
+        templates = ComputeTemplates(analyzer)
         templates.params, templates.data = (
             {"ms_before": 1.0, "ms_after": 1.0},
             {"average": np.zeros((300, 60, 384), "float32")},
