@@ -28,9 +28,8 @@ class VAELocalizer(Estimator):
     """Locate the source of each spike with a variational autoencoder.
 
     By default the encoder comes trained, on simulated cells, and reads any flat probe; `fit` only steadies it against
-    the recording's noise. It can instead learn from the
-    recording alone, as in the paper: its positions must then explain each spike's amplitudes by a decay with distance,
-    and it applies to any recording with the same contact spacing.
+    the recording's noise. It can instead learn from the recording alone, as in the paper: its positions must then explain
+    each spike's amplitudes by a decay with distance, and it applies to any recording with the same contact spacing.
 
     Parameters
     ----------
