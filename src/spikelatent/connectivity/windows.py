@@ -80,7 +80,7 @@ def build_graphs(spikes: Spikes, windows: Json, settings: GraphSettings, seed: i
         (outside, f"runs off the recording, which runs {spikes.clock.describe()}."),
         (
             lengths < needed,
-            f"holds fewer than {needed} recorded bins of {settings.bin_ms:g} ms. Lower bin_ms, or drop it.",
+            f"holds fewer than {needed} bins of {settings.bin_ms:g} ms outside gaps. Lower bin_ms, or drop it.",
         ),
     ]:
         if bad.any():
