@@ -104,6 +104,12 @@ def test_events_hold_their_members_spikes_in_pynapple_and_neo(analyzer):
     assert np.mean(spikes.restrict(intervals["assembly_0"]).rate) > 1.3 * np.mean(spikes.rate)
 
 
+def test_pynapple_asks_which_of_several_segments():
+    sorting = si.NumpySorting.from_unit_dict([{0: np.array([5])}] * 2, 1000.0)
+    with pytest.raises(ValueError, match="segment_index from 0 to 1; got None"):
+        sl.to_pynapple(sl.analyzer_from_sorting(sorting))
+
+
 def test_unit_properties_reach_phy(analyzer, sessions, tmp_path):
     from spikeinterface.exporters import export_to_phy
 

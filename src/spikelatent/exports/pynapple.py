@@ -32,8 +32,9 @@ def to_pynapple(analyzer: SortingAnalyzer, segment_index: int | None = None) -> 
         TsGroup on the same clock, which SpikeInterface's own export need not be on.
     """
     check_analyzer(analyzer)
-    segment = 0 if segment_index is None and analyzer.get_num_segments() == 1 else segment_index
-    if segment is None or segment not in range(n_segments := analyzer.get_num_segments()):
+    n_segments = analyzer.get_num_segments()
+    segment = 0 if segment_index is None and n_segments == 1 else segment_index
+    if segment is None or segment not in range(n_segments):
         raise ValueError(f"Give segment_index from 0 to {n_segments - 1}; got {segment_index!r}.")
     if not (tables := result_intervals(analyzer)):
         raise ValueError("The analyzer has no intervals. Compute cell_assemblies or functional_connectivity first.")

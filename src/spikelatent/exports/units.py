@@ -25,7 +25,8 @@ def unit_table(analyzer: SortingAnalyzer) -> pd.DataFrame:
         table[["x_um", "y_um", "z_um"]] = located.get_data()[:]
     if (graph := analyzer.get_extension("connectivity_embeddings")) is not None and len(table):
         table["module"] = pd.DataFrame(graph.get_modules()).mode().iloc[0].to_numpy("int64")
-        table["n_changes"] = [sum(unit in moved for moved in graph.get_changes()["unit_ids"]) for unit in table.index]
+        changes = graph.get_changes()["unit_ids"]
+        table["n_changes"] = [sum(unit in moved for moved in changes) for unit in table.index]
     if (found := analyzer.get_extension("cell_assemblies")) is not None:
         members = found.get_members()
         table["assemblies"] = [
